@@ -1,0 +1,52 @@
+"""Opacus's run-length history: rows of (noise_multiplier, sample_rate, steps)."""
+
+import reprlib
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+from opacus_pld import checks
+
+Row = tuple[float, float, int]
+
+
+def _is_ordered(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping | Set)
+
+
+def clean_row(row: Any) -> Row:
+    """The row as plain Python numbers, or a ValueError."""
+    try:
+        noise, rate, steps = row if type(row) is tuple or _is_ordered(row) else ()
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"the row is {reprlib.repr(row)}; write (noise_multiplier, sample_rate, steps)"
+        ) from None
+    return (
+        checks.non_negative("noise_multiplier", noise),
+        checks.sample_rate(rate),
+        checks.count("steps", steps),
+    )
+
+
+def clean_history(history: Any) -> list[Row]:
+    """A checked copy of the history, which shares nothing mutable with it."""
+    if not _is_ordered(history) or not isinstance(history, Iterable):
+        raise ValueError(
+            f"history is {reprlib.repr(history)}; "
+            "pass a list of (noise_multiplier, sample_rate, steps) rows"
+        )
+    rows = []
+    for index, row in enumerate(history):
+        try:
+            rows.append(clean_row(row))
+        except ValueError as error:
+            raise ValueError(f"history[{index}]: {error}") from None
+    return rows
+
+
+def append_row(history: list[Row], row: Row) -> None:
+    """Add the row's steps in constant time, extending the last row if it is alike."""
+    if history and tuple(history[-1][:2]) == row[:2]:
+        history[-1] = (row[0], row[1], checks.count("steps", history[-1][2]) + row[2])
+    else:
+        history.append(row)
