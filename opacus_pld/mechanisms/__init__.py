@@ -1,0 +1,1 @@
+"""Mechanisms: each knows the P and Q mass of an interval of privacy loss, and nothing else."""

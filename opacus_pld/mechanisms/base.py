@@ -1,0 +1,130 @@
+"""The class that users extend to add a mechanism."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NoReturn
+
+import torch
+from torch import Tensor
+
+from opacus_pld import checks
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Cells, Pair, cell_ends, tensor
+
+ADJACENCIES = ("add-remove", "replace-one")
+MAX_GROUP_SIZE = 1000
+
+
+@dataclass(frozen=True)
+class PrivacyUnit:
+    """What two neighbouring data sets differ in."""
+
+    group_size: int = 1
+    adjacency: str = "add-remove"
+
+    def __post_init__(self) -> None:
+        size = checks.count("group_size", self.group_size, 1, MAX_GROUP_SIZE)
+        object.__setattr__(self, "group_size", size)
+        if not isinstance(self.adjacency, str) or self.adjacency not in ADJACENCIES:
+            raise ValueError(f"adjacency is {self.adjacency!r}; pass 'add-remove' or 'replace-one'")
+
+    @property
+    def sensitivity(self) -> int:
+        """How many clipping norms a sum can move by."""
+        return self.group_size * (2 if self.adjacency == "replace-one" else 1)
+
+    def refuse(self, mechanism: object) -> NoReturn:
+        raise ValueError(
+            f"no valid dominating pair is known for {mechanism} with group_size={self.group_size} "
+            f"and adjacency={self.adjacency!r}; use group_size=1 and adjacency='add-remove'"
+        )
+
+
+class Mechanism:
+    """A release, described by a worst-case pair: outputs P with the example, Q without it.
+
+    Subclass it as a frozen dataclass of plain numbers, and define `loss_range` and `masses`.
+    The privacy loss of an output is log(P / Q).
+    """
+
+    _by_name: ClassVar[dict[str, type["Mechanism"]]] = {}
+    _name: ClassVar[str]
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        """Registers the class under `name`, by which saved states find it again."""
+        cls._name = name or cls.__name__
+        known = Mechanism._by_name.get(cls._name)
+        if known and known.__module__ != cls.__module__ and known.__module__.startswith(_OURS):
+            raise ValueError(f"the mechanism name {cls._name!r} is built in; choose another")
+        Mechanism._by_name[cls._name] = cls
+
+    def loss_range(self) -> tuple[float, float]:
+        """The least and the greatest finite loss. Mass outside is counted, but coarsely."""
+        raise NotImplementedError(f"{type(self).__name__} must define loss_range()")
+
+    def masses(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """P and Q of lower < loss <= upper, elementwise, in float64.
+
+        The interval from -inf includes the outputs that only Q can give.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define masses(lower, upper)")
+
+    def _pair(self, unit: PrivacyUnit) -> Pair:
+        if unit != PrivacyUnit():
+            unit.refuse(self)
+        return _UserPair(self)
+
+
+_OURS = __name__.rpartition(".")[0]
+
+
+@dataclass(frozen=True)
+class _UserPair:
+    """The pair of a mechanism that gives plain interval masses, assumed exact to round-off."""
+
+    mechanism: Mechanism
+
+    width = 2
+    symmetric = False
+
+    def _range(self) -> tuple[float, float]:
+        low, high = map(float, self.mechanism.loss_range())
+        if not -math.inf < low <= high < math.inf:
+            raise ValueError(
+                f"{self.mechanism}.loss_range() is {(low, high)}; return two finite, rising losses"
+            )
+        margin = 1e-12 * max(abs(low), abs(high), 1)
+        return low - margin, high + margin
+
+    @property
+    def guarantee(self) -> tuple[float, float]:
+        low, high = self._range()
+        cells = self.cells(tensor([[low, high]], torch.device("cpu")))
+        outside = math.exp(max(float(cells.log_p[0, -1]), float(cells.log_q[0, 0])))
+        return max(-low, high), outside * (1 + 1e-12)
+
+    def landmarks(self, depth: float, device: torch.device) -> Tensor:
+        low, high = self._range()
+        even = low + (high - low) * tensor(range(65), device) / 64
+        near_zero = 0.5 ** tensor(range(1, 25), device)
+        dots = torch.cat([even, low * near_zero, high * near_zero]).clamp(low, high).unique()
+        # An atom is its cell's whole loss, so dots on both sides of that loss pin it down.
+        cells = self.cells(dots[None])
+        held = cells.loss[torch.minimum(cells.log_p, cells.log_q) > NOTHING]
+        flank = 1e-12 * (1 + held.abs())
+        return torch.cat([dots, held - flank, held + flank]).unique()[None]
+
+    def cells(self, dots: Tensor) -> Cells:
+        lower, upper = cell_ends(dots[0])
+        masses = [tensor(part, dots.device) for part in self.mechanism.masses(lower, upper)]
+        for name, part in zip("PQ", masses, strict=True):
+            if part.shape != lower.shape or part.min() < 0 or not abs(part.sum() - 1) < 1e-12:
+                raise ValueError(
+                    f"the {name} masses of {self.mechanism} sum to {float(part.sum())!r}; return "
+                    "one float64 mass for each interval, none negative, that sum to 1"
+                )
+        log_p, log_q = (part.log()[None] for part in masses)
+        loss = log_p - log_q
+        log_p, log_q = log_p.clamp(min=NOTHING), log_q.clamp(min=NOTHING)
+        error = ROUNDOFF * (2 - log_p - log_q)
+        dot_error = ROUNDOFF * (1 + dots.abs())
+        return Cells(log_p, log_q, loss, error, torch.zeros_like(loss), dot_error)

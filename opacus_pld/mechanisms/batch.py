@@ -1,0 +1,61 @@
+"""Steps grouped so that the numerics can work on many at once."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opacus_pld.mechanisms.pair import Pair, Swapped
+
+Array = NDArray[np.float64]
+
+
+class Blend(NamedTuple):
+    """Steps that each stand between the rows `first` and `first + 1` of a pair.
+
+    Running row `first + 1` with probability `weights[0]`, and row `first` otherwise, dominates
+    the step. With `weights[1]` the step dominates the mixture, up to `leak` in delta over all.
+    """
+
+    first: NDArray[np.int64]
+    weights: Array
+    leak: float
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Each row of `pair` run `counts` times, or with a blend, each of its mixtures."""
+
+    key: Hashable  # equal keys mean equal batches
+    pair: Pair
+    counts: Array
+    # A few rows that, run `sample_counts` times, dominate the batch and stay close to it.
+    sample: Pair
+    sample_counts: Array
+    blend: Blend | None = None
+
+    @classmethod
+    def of(cls, pair: Pair, count: int, key: Hashable) -> "Batch":
+        counts = np.array([float(count)])
+        return cls((key, count), pair, counts, pair, counts)
+
+    def swapped(self) -> "Batch":
+        pair, sample = Swapped(self.pair), Swapped(self.sample)
+        return replace(self, key=("swapped", self.key), pair=pair, sample=sample)
+
+
+class Run(Protocol):
+    """Everything that was released."""
+
+    @property
+    def steps(self) -> int:
+        """How many releases there are in all."""
+
+    def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
+        """The releases, the least private first.
+
+        Blends leak at most e^-depth a step, and cost epsilon a small part of `accuracy`,
+        relatively. A sample's distance from its batch falls with the square of `detail`.
+        """

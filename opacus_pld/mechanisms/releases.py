@@ -1,0 +1,86 @@
+"""A whole run: the optimizer's steps and the other releases, merged for computing."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import numpy as np
+
+from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
+from opacus_pld.mechanisms.batch import Array, Batch
+from opacus_pld.mechanisms.gaussian import Gaussian, check_noise, gaussian_pair, noiseless_pair
+from opacus_pld.mechanisms.schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class Releases:
+    """A `Run`. Equal steps are merged and sorted, so their order changes no answer."""
+
+    schedule: Schedule
+    others: tuple[Batch, ...]
+    steps: int
+    noiseless: bool  # whether a Gaussian step had no noise
+    key: bytes | tuple[object, ...]  # equal keys mean equal runs
+
+    @classmethod
+    def of(
+        cls,
+        history: Sequence[tuple[float, float, int]],
+        recorded: Mapping[Mechanism, int],
+        unit: PrivacyUnit,
+    ) -> "Releases":
+        rows, others = list(history), []
+        for mechanism, count in sorted(recorded.items(), key=repr):
+            if type(mechanism) is Gaussian:
+                rows.append((mechanism.noise_multiplier, mechanism.sample_rate, count))
+            elif count:
+                others.append(Batch.of(mechanism._pair(unit), count, (mechanism, unit)))
+        noise, rate, counts = _merge(np.array(rows, dtype=float).reshape(-1, 3))
+        silent, full = noise == 0, (rate == 1) & (noise > 0)
+        if not silent.all():
+            check_noise(float(noise[~silent][0]))
+        for bare_rate, count in zip(rate[silent].tolist(), counts[silent].tolist(), strict=True):
+            others.append(Batch.of(noiseless_pair(bare_rate, unit), int(count), (bare_rate, unit)))
+        if full.any():
+            folded = _fold(noise[full], counts[full])
+            pair = gaussian_pair(np.array([folded]), np.ones(1), unit)
+            others.append(Batch.of(pair, 1, ("folded", folded, unit)))
+        schedule = Schedule(noise, rate, counts, unit)[~(silent | full)]
+        if len(schedule.noise):
+            gaussian_pair(schedule.noise, schedule.rate, unit)  # refuses an unknown pair now
+        steps = int(schedule.counts.sum() + sum(batch.counts[0] for batch in others))
+        key = (np.array([noise, rate, counts]).tobytes(), unit, *(batch.key for batch in others))
+        return cls(schedule, tuple(others), steps, bool(silent.any()), key)
+
+    def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
+        return [*self.schedule.batches(depth, accuracy, detail), *self.others]
+
+    def with_noise(self, noise: float) -> "Releases":
+        """This run of one subsampled row, at another noise."""
+        schedule = replace(self.schedule, noise=np.array([noise]))
+        return replace(self, schedule=schedule, key=(self.key, noise))
+
+    def added_up(self) -> tuple[float, Fraction]:
+        """The guarantee by basic composition. Delta is exact, so a tie with the query counts."""
+        guarantees = [(batch.pair.guarantee, int(batch.counts[0])) for batch in self.others]
+        if len(self.schedule.noise) or any(e == math.inf for (e, _), _ in guarantees):
+            return math.inf, Fraction(0)
+        exact = sum(Fraction(epsilon) * count for (epsilon, _), count in guarantees)
+        epsilon = float(exact) if float(exact) >= exact else math.nextafter(float(exact), math.inf)
+        return epsilon, sum((Fraction(d) * count for (_, d), count in guarantees), Fraction(0))
+
+
+def _merge(rows: Array) -> tuple[Array, Array, Array]:
+    """The distinct rows that touch the data, sorted, with their counts added."""
+    rows = rows[(rows[:, 1] > 0) & (rows[:, 2] > 0)]
+    noise, rate, counts = rows[np.lexsort((rows[:, 1], rows[:, 0]))].T
+    fresh = np.ones(len(noise), bool)
+    fresh[1:] = (noise[1:] != noise[:-1]) | (rate[1:] != rate[:-1])
+    return noise[fresh], rate[fresh], np.bincount(fresh.cumsum() - 1, counts).astype(float)
+
+
+def _fold(noise: Array, counts: Array) -> float:
+    """Full-batch steps are exactly one Gaussian. Its noise is rounded down, within NOISE_PLAY."""
+    least = float(noise[0])
+    return least / math.sqrt(math.fsum(counts * (least / noise) ** 2)) * (1 - 2.0**-48)

@@ -1,0 +1,142 @@
+"""Many Gaussian steps of different noise, cut into batches."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from opacus_pld.mechanisms.base import PrivacyUnit
+from opacus_pld.mechanisms.batch import Array, Batch, Blend
+from opacus_pld.mechanisms.gaussian import gaussian_pair
+
+_MOST_WIDTH = 256  # rows times mixture components in one batch
+_MOST_BLENDED = 2**15
+_SAMPLE_SPACING = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Distinct (noise, rate) rows with their counts, by rising noise. Rates lie in (0, 1)."""
+
+    noise: Array
+    rate: Array
+    counts: Array
+    unit: PrivacyUnit
+
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Schedule":
+        return Schedule(self.noise[rows], self.rate[rows], self.counts[rows], self.unit)
+
+    def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
+        """See `Run.batches`."""
+        if len(self.noise) < 16:
+            return [self[i : i + 1]._batch(detail) for i in range(len(self.noise))]
+        score = math.sqrt(2 * depth)
+        # Rungs `spacing` apart cost about (spacing * score)^2 / 4 of epsilon.
+        spacing = 2.0 ** math.floor(math.log2(math.sqrt(min(accuracy, 0.01) * 3) / (score + 2)))
+        batches, plain = [], np.ones(len(self.noise), bool)
+        for rows in self._crowded_rates(spacing):
+            plain[rows] = False
+            crowd = self[rows]
+            rungs = _rungs_below(crowd.noise, spacing)
+            for part in _cut(rungs, _MOST_WIDTH // 4):
+                batches.append(crowd[part]._blended(rungs[part], spacing, score, detail))
+        rest = self[plain]
+        most = max(1, _MOST_WIDTH // (self.unit.sensitivity + 1))
+        levels = np.floor(np.log2(rest.noise) * 2.0**40).astype(np.int64)
+        return batches + [rest[part]._batch(detail) for part in _cut(levels, most, distinct=False)]
+
+    def _crowded_rates(self, spacing: float) -> Iterator[NDArray[np.bool_]]:
+        """The rows of each rate whose noise levels far outnumber the rungs they would need."""
+        if self.unit != PrivacyUnit():
+            return  # the argument in `_blended` is for one added or removed example
+        rates, sizes = np.unique(self.rate, return_counts=True)
+        for rate in rates[sizes >= 16]:
+            rows = self.rate == rate
+            rungs = np.unique(_rungs_below(self.noise[rows], spacing))
+            if 1.5 * len(np.union1d(rungs, rungs + 1)) < rows.sum():
+                yield rows
+
+    def _batch(self, detail: int) -> Batch:
+        key = (self.noise.tobytes(), self.rate.tobytes(), self.counts.tobytes(), self.unit, detail)
+        pair = gaussian_pair(self.noise, self.rate, self.unit)
+        if len(self.noise) == 1:
+            return Batch(key, pair, self.counts, pair, self.counts)
+        # Less noise dominates. So does a higher rate, which for a group we do not rely on.
+        spacing = _SAMPLE_SPACING / detail**2
+        rates = np.log(self.rate) // spacing if self.unit.group_size == 1 else self.rate
+        places = np.log(self.noise) // spacing + 1j * rates
+        _, first, place = np.unique(places, return_index=True, return_inverse=True)
+        highest = np.zeros(len(first))
+        np.maximum.at(highest, place, self.rate)
+        sample = gaussian_pair(self.noise[first], highest, self.unit)
+        return Batch(key, pair, self.counts, sample, np.bincount(place, self.counts))
+
+    def _blended(self, rungs: NDArray[np.int64], spacing: float, score: float, detail: int) -> Batch:
+        """Each step as a mixture of the two rungs around its noise, which errs in second order.
+
+        With mu = 1 / noise, the Gaussian's delta(eps) is the integral over m from 0 to mu of
+        f(m) = c(eps) exp(-m^2 / 8 - eps^2 / (2 m^2)). So a mixture has the step's delta when the
+        noisier rung's weight is the share of that integral, between the rungs, that lies above
+        mu. The share rises with the slope of log f, which is at least -m / 4, and at most
+        eps^2 / m^3 for the eps at which delta is above Phi(-score). Sampling commutes with mixing.
+        """
+        ladder = np.union1d(rungs, rungs + 1)
+        first = np.searchsorted(ladder, rungs)
+        noise = _rung_noise(ladder, spacing)
+        high, low, mu = 1 / noise[first], 1 / noise[first + 1], 1 / self.noise
+        last_epsilon = high * (high / 2 + score)
+        slopes = np.array([-high / 4, last_epsilon**2 / low**3])
+        # The share above mu of exp(slope * m), arranged so that it cannot overflow.
+        size = np.abs(slopes)
+        weights = np.expm1(-size * (high - mu)) / np.expm1(-size * (high - low))
+        weights[0] *= np.exp(slopes[0] * (mu - low))
+        # Far more than the rounding of the weights, and of the rungs within NOISE_PLAY.
+        weights += np.array([[-1.0], [1.0]]) * (1e-11 / spacing)
+        leak = float(self.counts @ self.rate * special.ndtr(-score)) * (1 + 1e-9)
+        plain = self._batch(detail)
+        pair = gaussian_pair(noise, np.full_like(noise, self.rate[0]), self.unit)
+        blend = Blend(first, weights.clip(0, 1), leak)
+        key = (plain.key, spacing, score)
+        return Batch(key, pair, self.counts, plain.sample, plain.sample_counts, blend)
+
+
+def _rung_noise(rungs: NDArray[np.int64], spacing: float) -> Array:
+    return np.exp(rungs * spacing)
+
+
+def _rungs_below(noise: Array, spacing: float) -> NDArray[np.int64]:
+    rungs = np.floor(np.log(noise) / spacing).astype(np.int64)
+    rungs -= _rung_noise(rungs, spacing) > noise
+    rungs += _rung_noise(rungs + 1, spacing) < noise
+    return rungs
+
+
+def _cut(levels: NDArray[np.int64], most: int, distinct: bool = True) -> list[slice]:
+    """Slices of the sorted `levels`, each with at most `most` (distinct) ones.
+
+    Cuts fall on round binary numbers, so a growing run keeps its old batches, and their cache.
+    The first slice is cut further: small batches show early which frequencies can be dropped.
+    """
+    if not len(levels):
+        return []
+    levels = levels + 2**52  # positive, so that bits compare
+
+    def pieces(start: int, stop: int, most: int) -> list[slice]:
+        low, high = int(levels[start]), int(levels[stop - 1])
+        size = 1 + np.count_nonzero(np.diff(levels[start:stop])) if distinct else stop - start
+        if size <= most and stop - start <= _MOST_BLENDED:
+            return [slice(start, stop)]
+        middle = (start + stop) // 2
+        if low < high:
+            bit = (low ^ high).bit_length() - 1
+            middle = int(np.searchsorted(levels, high >> bit << bit))
+        return pieces(start, middle, most) + pieces(middle, stop, most)
+
+    slices = pieces(0, len(levels), most)
+    for smaller in (most // 4, most // 16):
+        head, *rest = pieces(slices[0].start, slices[0].stop, max(smaller, 1))
+        slices[:1] = [head] + ([slice(rest[0].start, rest[-1].stop)] if rest else [])
+    return slices
