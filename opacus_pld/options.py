@@ -1,0 +1,54 @@
+"""The keywords that every query takes."""
+
+import difflib
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from opacus_pld import checks
+from opacus_pld.errors import caller_level
+from opacus_pld.mechanisms.base import PrivacyUnit
+from opacus_pld.pld.resources import Resources
+
+_NAMES = ("tolerance", "device", "memory_limit", "group_size", "adjacency")
+# Short forms that are too far off for difflib.
+_ALIASES = {"tol": "tolerance", "rtol": "tolerance", "group": "group_size", "memory": "memory_limit"}
+
+
+@dataclass(frozen=True)
+class Options:
+    tolerance: float = 1e-4
+    resources: Resources = Resources()
+    unit: PrivacyUnit = PrivacyUnit()
+
+    def updated(self, keywords: Mapping[str, Any]) -> "Options":
+        """These options with the checked `keywords`. None keeps a value.
+
+        Unknown keywords are ignored, because Opacus forwards the optimizer's.
+        """
+        if not keywords:
+            return self
+        for name in keywords.keys() - _NAMES:
+            _warn_if_misspelt(name)
+        given = {name: value for name, value in keywords.items() if value is not None}
+        return replace(
+            self,
+            tolerance=checks.in_range("tolerance", given.get("tolerance", self.tolerance), 1e-9, 0.5),
+            resources=Resources.checked(
+                given.get("device", self.resources.device),
+                given.get("memory_limit", self.resources.memory_limit),
+            ),
+            unit=PrivacyUnit(
+                given.get("group_size", self.unit.group_size),
+                given.get("adjacency", self.unit.adjacency),
+            ),
+        )
+
+
+def _warn_if_misspelt(name: str) -> None:
+    close = difflib.get_close_matches(name.lower(), _NAMES, 1, 0.75)
+    meant = close[0] if close else _ALIASES.get(name.lower())
+    if meant:
+        message = f"the keyword {name!r} is ignored; did you mean {meant!r}?"
+        warnings.warn(message, stacklevel=caller_level())
