@@ -1,0 +1,48 @@
+"""Where a search starts: a run taken as one Gaussian of unit noise and sensitivity mu.
+
+These are central-limit estimates. They bound nothing, and no answer rests on them.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from opacus_pld.history import Row
+from opacus_pld.mechanisms.base import PrivacyUnit
+
+
+def log_room(epsilon: float, delta: float, spent: float) -> float:
+    """The log of the mu^2 that takes a run from `spent` to `epsilon`."""
+    whole = _mu(epsilon, delta)
+    share = min(_mu(spent, delta) / whole, 1 - 1e-6) if 0 < spent < math.inf else 0.0
+    return 2 * math.log(whole) + math.log1p(-(share**2))
+
+
+def _mu(epsilon: float, delta: float) -> float:
+    """Solves epsilon = mu^2 / 2 + mu z, with delta near Phi(-z) mu / (z + mu)."""
+    epsilon, tail = min(max(epsilon, delta, 1e-100), 1e100), delta
+    for _ in range(4):
+        score = -float(special.ndtri(min(max(tail, 1e-300), 0.4)))
+        mu = 2 * epsilon / (score + math.sqrt(score**2 + 2 * epsilon))
+        tail = delta * (1 + (score + 0.5) / mu)
+    return mu
+
+
+class Cost:
+    """The mu^2 of some rows, as their noise is scaled."""
+
+    def __init__(self, rows: Sequence[Row], unit: PrivacyUnit) -> None:
+        logs = np.log(np.array(rows, dtype=float).clip(1e-100, 1e100))
+        self._noise, rate, self._steps = logs.T
+        self._rate = rate + math.log(unit.sensitivity)  # the mean shift of a step
+        self._size = np.logaddexp(0, self._rate)  # the shift of a step that has one
+
+    def log(self, log_scale: float = 0.0) -> float:
+        precision = -2 * (self._noise + log_scale)
+        signal = np.exp(precision.clip(-600, 600))
+        chi_square = 2 * self._rate + signal + np.log(-np.expm1(-signal))
+        # At low noise chi-square explodes, and the mean loss is the better guide.
+        each = np.minimum(chi_square, self._rate + self._size + precision) + self._steps
+        return float(np.logaddexp.reduce(each))

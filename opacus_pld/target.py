@@ -1,0 +1,71 @@
+"""An epsilon and delta to stay within, and the trial queries that planning makes against it."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from opacus_pld import checks, guess
+from opacus_pld.errors import PrecisionWarning
+from opacus_pld.history import Row, append_row
+from opacus_pld.options import Options
+from opacus_pld.pld.bounds import Bounds
+from opacus_pld.queries import Calculator, Log
+from opacus_pld.search import ROUGH_TOLERANCE, Ladder, last_within
+
+
+def extended(log: Log, rows: Iterable[Row]) -> Log:
+    """The log as it would be after these steps. Its history must be clean."""
+    history = list(log.history)
+    for row in rows:
+        append_row(history, row)
+    return Log(history, log.recorded)
+
+
+@dataclass(frozen=True)
+class Target:
+    epsilon: float
+    delta: float
+    calculator: Calculator
+    options: Options
+
+    def upper(self, log: Log) -> float:
+        """What `get_epsilon` says of the log, warnings included."""
+        return self.calculator.epsilon(log, self.delta, self.options).upper
+
+    def probe(self, log: Log, tolerance: float) -> Bounds:
+        """Bounds for a run that may never happen, so their width is not worth a warning."""
+        with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
+            options = replace(self.options, tolerance=tolerance)
+            return self.calculator.epsilon(log, self.delta, options)
+
+    def most_steps(self, log: Log, noise: float, rate: float) -> int:
+        """An n such that n more steps are within the target and n + 1 are not; else 0."""
+        *earlier, last = log.history or [(noise, rate, 0)]
+        taken = last[2] if last[:2] == (noise, rate) else 0
+        if taken:
+            # Upper bounds rise only up to the tolerance, so they can cross the target twice.
+            # Searching from the start of the phase finds the same crossing all through it.
+            total = self._search(Log(earlier, log.recorded), noise, rate, checks.MAX_COUNT)
+            if total >= taken:
+                return total - taken
+        return self._search(log, noise, rate, checks.MAX_COUNT - taken)
+
+    def _search(self, log: Log, noise: float, rate: float, most: int) -> int:
+        spent = Bounds(0.0, 0.0)
+        if log.history or log.recorded:
+            spent = self.probe(log, max(ROUGH_TOLERANCE, self.options.tolerance))
+        if spent.lower > self.epsilon or most == 0:
+            return 0
+        room = guess.log_room(self.epsilon, self.delta, spent.lower)
+        steps = last_within(
+            self.epsilon,
+            lambda steps, tolerance: self.probe(extended(log, [(noise, rate, steps)]), tolerance),
+            self.options.tolerance,
+            Ladder(1, most, math.log, math.exp),
+            start=room - guess.Cost([(noise, rate, 1)], self.options.unit).log(),
+            slope=0.55,
+            spent=spent.lower,
+        )
+        self.upper(extended(log, [(noise, rate, max(steps, 1))]))  # cached; warns if it is loose
+        return steps
