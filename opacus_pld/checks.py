@@ -5,6 +5,9 @@ import numbers
 import reprlib
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 MAX_COUNT = 10**18
 
 
@@ -50,6 +53,12 @@ def positive(name: str, value: Any) -> float:
 def probability(name: str, value: Any) -> float:
     """`value` as a float in [0, 1]."""
     return in_range(name, value, 0, 1)
+
+
+def probabilities(name: str, value: Any) -> NDArray[np.float64]:
+    """A number or an array of numbers in [0, 1], as a new array of the same shape."""
+    items = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
+    return np.array([probability(name, item) for item in items.flat]).reshape(items.shape)
 
 
 def sample_rate(value: Any) -> float:

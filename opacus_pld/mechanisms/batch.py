@@ -42,7 +42,8 @@ class Batch:
         return cls((key, count), pair, counts, pair, counts)
 
     def swapped(self) -> "Batch":
-        pair, sample = Swapped(self.pair), Swapped(self.sample)
+        pair = Swapped(self.pair)
+        sample = pair if self.sample is self.pair else Swapped(self.sample)
         return replace(self, key=("swapped", self.key), pair=pair, sample=sample)
 
 
@@ -52,6 +53,10 @@ class Run(Protocol):
     @property
     def steps(self) -> int:
         """How many releases there are in all."""
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether adding and removing an example have the same curve."""
 
     def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
         """The releases, the least private first.

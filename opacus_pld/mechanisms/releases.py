@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import torch
 
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.mechanisms.batch import Array, Batch
 from opacus_pld.mechanisms.gaussian import Gaussian, check_noise, gaussian_pair, noiseless_pair
+from opacus_pld.mechanisms.pair import NOTHING, Pair
 from opacus_pld.mechanisms.schedule import Schedule
 
 
@@ -53,13 +55,31 @@ class Releases:
         key = (np.array([noise, rate, counts]).tobytes(), unit, *(batch.key for batch in others))
         return cls(schedule, tuple(others), steps, bool(silent.any()), key)
 
+    @property
+    def symmetric(self) -> bool:
+        steps_are = not len(self.schedule.noise) or self.schedule.unit.adjacency == "replace-one"
+        return steps_are and all(batch.pair.symmetric for batch in self.others)
+
     def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
         return [*self.schedule.batches(depth, accuracy, detail), *self.others]
 
-    def with_noise(self, noise: float) -> "Releases":
-        """This run of one subsampled row, at another noise."""
-        schedule = replace(self.schedule, noise=np.array([noise]))
-        return replace(self, schedule=schedule, key=(self.key, noise))
+    def largest_loss(self) -> float:
+        """A lower bound on epsilon at delta 0: the sum of the losses that each step can reach."""
+        if len(self.schedule.noise):
+            return math.inf
+        totals = np.zeros(2)
+        for batch in self.others:
+            totals += batch.counts[0] * np.array([_largest_loss(b) for b in (batch, batch.swapped())])
+        return float(totals.max()) * (1 - 1e-12)
+
+    def steps_by_pair(self) -> list[tuple[Pair, int]]:
+        """Each distinct step as a pair of one row, with its count."""
+        rows = self.schedule
+        steps = [
+            (gaussian_pair(rows.noise[i : i + 1], rows.rate[i : i + 1], rows.unit), int(count))
+            for i, count in enumerate(rows.counts)
+        ]
+        return steps + [(batch.pair, int(batch.counts[0])) for batch in self.others]
 
     def added_up(self) -> tuple[float, Fraction]:
         """The guarantee by basic composition. Delta is exact, so a tie with the query counts."""
@@ -69,6 +89,12 @@ class Releases:
         exact = sum(Fraction(epsilon) * count for (epsilon, _), count in guarantees)
         epsilon = float(exact) if float(exact) >= exact else math.nextafter(float(exact), math.inf)
         return epsilon, sum((Fraction(d) * count for (_, d), count in guarantees), Fraction(0))
+
+
+def _largest_loss(batch: Batch) -> float:
+    cells = batch.pair.cells(batch.pair.landmarks(1.0, torch.device("cpu")))
+    losses = torch.where(cells.loss == math.inf, math.inf, cells.loss - cells.loss_error)
+    return float(losses[cells.log_p > NOTHING / 2].nan_to_num(0.0, math.inf, 0.0).max().clamp(min=0))
 
 
 def _merge(rows: Array) -> tuple[Array, Array, Array]:

@@ -11,6 +11,10 @@ import torch
 from opacus_pld import checks
 
 _CPU = torch.device("cpu")
+# Measured peaks, with a margin.
+_BYTES_PER_BIN = 600
+_BYTES_PER_PIECE_BIN = 100
+_BYTES_PER_DOT = 800
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,16 @@ class Resources:
     def checked(cls, device: Any, memory_limit: Any) -> "Resources":
         limit = checks.count("memory_limit (in bytes)", memory_limit, 2 * 10**7)
         return cls(_usable(device), limit)
+
+    def most_bins(self, rows: int, pieces: int, effort: int) -> int:
+        """Within the memory limit, and within seconds even if no frequency can be dropped."""
+        affordable = self.memory_limit // (_BYTES_PER_BIN + _BYTES_PER_PIECE_BIN * pieces)
+        return min(affordable, 2 ** (16 + 2 * effort), max(2**13, 2**27 // rows))
+
+    def most_dots(self, width: int, total_width: int, effort: int) -> int:
+        """The same for each row of a batch of that `Pair.width`."""
+        affordable = self.memory_limit // (_BYTES_PER_DOT * width)
+        return min(affordable, 2 ** (14 + 2 * effort), max(2**9, 2**25 // total_width))
 
 
 def _usable(name: Any) -> torch.device:

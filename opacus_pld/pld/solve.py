@@ -1,0 +1,125 @@
+"""Answer a query: plan, compute both bounds, and refine until they meet."""
+
+import math
+from collections.abc import Sequence
+
+from opacus_pld.pld.bounds import Bounds
+from opacus_pld.pld.curve import Curve
+from opacus_pld.pld.direction import Direction
+from opacus_pld.pld.survey import LEAST_LOG_DELTA, Aim
+
+ABSOLUTE_TOLERANCE = 1e-9
+LEAST_DELTA = 1e-300
+
+_PASSES = 7
+_FIRST_TRY = 0.7  # of the tolerance: a miss costs a second pass
+_GLANCE = 3e-3  # the accuracy that usually shows a direction to be the lesser
+_MOST_DETAIL = 32
+
+
+def is_tight(bounds: Bounds, tolerance: float) -> bool:
+    lower, upper = bounds
+    return lower >= upper or upper - lower <= tolerance * upper + ABSOLUTE_TOLERANCE < math.inf
+
+
+def epsilon_bounds(
+    directions: Sequence[Direction], delta: float, tolerance: float, ceiling: float
+) -> Bounds:
+    """Bounds on the larger of the directions' epsilons, given that it is at most `ceiling`."""
+    known = Bounds(0.0, 0.0)
+    for direction in directions:
+        known = known.larger(_epsilon(direction, delta, tolerance, ceiling, known))
+    return known
+
+
+def _epsilon(
+    direction: Direction, delta: float, tolerance: float, ceiling: float, rival: Bounds
+) -> Bounds:
+    """Refined until it is tight, or until it does not matter beside the `rival` direction."""
+    accuracy = max(tolerance, _GLANCE) if rival.upper else tolerance * _FIRST_TRY
+    survey = direction.look(math.log(delta), accuracy)
+    bounds = Bounds(0.0, min(ceiling, survey.chernoff_epsilon(delta)))
+    if bounds.upper <= rival.upper:
+        return bounds
+    aim = survey.aim_at_delta(delta)
+    scale = max(aim.epsilon, aim.high / 4, rival.lower, 0.01 / aim.order)
+    stalls = 0
+    for effort in range(_PASSES):
+        found = direction.curve(aim, accuracy, scale, effort).epsilon(delta)
+        before, bounds = bounds, bounds.narrowed(found)
+        if bounds.upper <= rival.upper or is_tight(rival.larger(bounds), tolerance):
+            break
+        stalls += not bounds.upper - bounds.lower < 0.8 * (before.upper - before.lower)
+        if stalls > 1:
+            break
+        if bounds.upper < math.inf:
+            aim = aim._replace(epsilon=max(bounds.lower, bounds.upper / 2), high=bounds.upper)
+            planned, scale = accuracy * scale, max(aim.epsilon, rival.lower)
+            wanted = tolerance * scale + ABSOLUTE_TOLERANCE
+            accuracy = _next_gap(planned, found.upper - found.lower, wanted) / scale
+        if effort or rival.upper:  # a flat curve is sensitive to the cut tails
+            depth = math.log(delta) - 8 * effort
+            aim = aim._replace(log_delta=direction.look(depth, accuracy).aim_at_delta(delta).log_delta)
+    return bounds
+
+
+def _next_gap(planned: float, seen: float, wanted: float) -> float:
+    """The gap to plan for, now that planning for one gave another."""
+    return min(wanted * _FIRST_TRY, planned * min(max(0.6 * wanted / (seen + 1e-300), 0.03), 0.5))
+
+
+def delta_bounds(
+    directions: Sequence[Direction], epsilon: float, tolerance: float
+) -> tuple[Bounds, bool]:
+    """Bounds on the larger of the directions' deltas, and whether they are tight."""
+    known, tight = Bounds(0.0, 0.0), True
+    for direction in directions:
+        bounds, settled = _delta(direction, epsilon, tolerance, known)
+        tight = settled and (tight or bounds.lower >= known.upper)
+        known = known.larger(bounds)
+    return known, tight
+
+
+def _delta(
+    direction: Direction, epsilon: float, tolerance: float, rival: Bounds
+) -> tuple[Bounds, bool]:
+    """Tight means: as close as the tolerance, in delta or in the epsilon that it stands for."""
+    accuracy = max(tolerance, _GLANCE) if rival.upper else tolerance * _FIRST_TRY
+    aim = aim_at_epsilon(direction, epsilon, accuracy, rival.lower)
+    scale = max(aim.epsilon, 1 / (1 + aim.order))
+    bounds = Bounds(0.0, 1.0)
+    for effort in range(_PASSES):
+        curve = direction.curve(aim, accuracy, scale, effort)
+        bounds = bounds.narrowed(curve.delta(epsilon))
+        miss = _miss(curve, epsilon, rival.larger(bounds), tolerance)
+        if bounds.upper <= max(rival.upper, LEAST_DELTA) or miss <= 1:
+            return bounds, True
+        accuracy = min(tolerance * _FIRST_TRY, accuracy * min(max(0.6 / miss, 0.03), 0.5))
+        log_delta = math.log(max(bounds.lower, rival.lower, bounds.upper * 1e-3))
+        if log_delta < aim.log_delta:
+            aim = aim._replace(log_delta=log_delta)
+        direction.look(aim.log_delta - 8 * effort, accuracy, direction.detail)
+    return bounds, False
+
+
+def _miss(curve: Curve, epsilon: float, bounds: Bounds, tolerance: float) -> float:
+    """How many times too wide the bounds on delta are."""
+    in_delta = (bounds.upper - bounds.lower) / (tolerance * bounds.upper)
+    in_epsilon = curve.upper.epsilon(bounds.lower) - epsilon
+    return min(in_delta, in_epsilon / (tolerance * epsilon + ABSOLUTE_TOLERANCE))
+
+
+def aim_at_epsilon(direction: Direction, epsilon: float, accuracy: float, enough: float) -> Aim:
+    """Survey ever deeper until delta comes into view, or is known to be less than `enough`."""
+    floor = max(math.log(enough) if enough else -math.inf, LEAST_LOG_DELTA)
+    log_delta, detail = max(floor, -24.0), 1
+    while True:
+        survey = direction.look(log_delta, accuracy, detail)
+        aim = survey.aim_at_epsilon(epsilon)
+        if survey.coarseness > 0.5 and detail < _MOST_DETAIL:
+            # A mean that is off by many deviations would suggest the wrong tilt.
+            detail = min(detail * math.ceil(math.sqrt(4 * survey.coarseness)), _MOST_DETAIL)
+        elif aim.log_delta < log_delta and log_delta > floor:
+            log_delta = max(floor, min(1.5 * log_delta, max(aim.log_delta - 4, 3 * log_delta)))
+        else:
+            return aim._replace(log_delta=max(aim.log_delta, floor))

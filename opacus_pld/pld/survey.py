@@ -1,0 +1,171 @@
+"""Chernoff estimates of a whole run. Only `chernoff_epsilon` bears on validity."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import NOTHING
+from opacus_pld.pld.invert import log_chernoff_factor
+from opacus_pld.pld.outline import Outline
+
+_MOST_BANDS = 48
+_CHERNOFF_EXCESS = 2.5  # the usual log of a Chernoff bound over the truth
+LEAST_LOG_DELTA = -700.0
+
+
+def round_up(value: float, per_octave: int) -> float:
+    """The next power of 2^(1 / per_octave). Plans made of round numbers recur, and hit the cache."""
+    return float(2.0 ** (math.ceil(math.log2(value) * per_octave) / per_octave))
+
+
+class Aim(NamedTuple):
+    """Roughly, the point of the curve that a query asks about."""
+
+    epsilon: float
+    high: float  # above every epsilon of interest
+    log_delta: float  # of the finite losses
+    order: float  # the slope of -log delta
+
+
+class Table(NamedTuple):
+    """Log moments of the outcomes whose every step stays under a ceiling, by (order, ceiling)."""
+
+    orders: Array  # the first is 0
+    ceilings: Array
+    totals: Array
+    gains: Array  # of each total over the last, without cancellation
+
+    def pieces(self, top: int) -> Array:
+        """For each band up to `top`, the moments where the largest step is in it or up to `top`."""
+        gains = self.gains[:, top::-1].cumsum(-1)[:, ::-1]
+        return self.totals[:, top, None] + np.log(-np.expm1(-gains))
+
+    def chernoff(self) -> Array:
+        """The logs of Chernoff bounds on delta(0): for each band, and last for the whole."""
+        bands = self.totals + np.log(-np.expm1(-self.gains))
+        logs = np.hstack([bands, self.totals[:, -1:]])[1:]
+        return logs + log_chernoff_factor(self.orders[1:, None])
+
+
+class Survey:
+    def __init__(self, outlines: Sequence[tuple[Outline, Array]], depth: float) -> None:
+        """From outlines, each with the counts of its rows, that together dominate the run."""
+        self._outlines = outlines
+        self.steps = sum(float(counts.sum()) for _, counts in outlines)
+        self.top = max(float(outline.points.max()) for outline, _ in outlines)
+        mean, variance, bulk, self._excess, hazard = np.sum(
+            [_statistics(outline) @ counts for outline, counts in outlines], 0
+        )
+        self.spread = math.sqrt(variance) + 1e-30
+        self._bulk = math.sqrt(bulk) + 1e-30
+        self.escaping = -math.expm1(-hazard * (1 + 1e-12))
+
+        extent = max(self.top, 0) + self.spread + 1e-6 * self._bulk
+        least = 0.05 / (extent + abs(mean))
+        most = max(4e6 / extent, min(256 / min(self.spread, self._bulk), 1e13 / extent))
+        # A deep tail is sensitive to the order.
+        per_octave = 2 if depth < 100 else 4 if depth < 300 else 8
+        first, last = (round(math.log2(order) * per_octave) for order in (least, most))
+        self._orders = np.append(0.0, 2.0 ** (np.arange(first, last + 1) / per_octave))
+
+    @property
+    def coarseness(self) -> float:
+        """How far the outlines overstate the mean loss, in standard deviations."""
+        return float(self._excess / self.spread)
+
+    def table(self, reach: float) -> Table:
+        """With losses above `reach` counted as that."""
+        return self._table(reach) if reach < self.top else self._whole_table
+
+    @cached_property
+    def _whole_table(self) -> Table:
+        return self._table(math.inf)
+
+    def _table(self, reach: float) -> Table:
+        top = round_up(max(min(reach, self.top), self._bulk), 8)
+        count = min(int(2 * math.log2(top / self._bulk)), _MOST_BANDS)
+        ceilings = np.append(top * 2.0 ** (np.arange(-count, 0) / 2), math.inf)
+        totals, gains = np.zeros((2, len(self._orders), len(ceilings)))
+        for outline, counts in self._outlines:
+            bands = np.searchsorted(ceilings, np.minimum(outline.landmarks, reach))
+            bands = (bands + len(ceilings) * np.arange(len(counts))[:, None]).ravel()
+            starts = np.flatnonzero(np.append(True, bands[1:] != bands[:-1]))
+            tilts = self._orders[:, None] * np.minimum(outline.points, reach).ravel()
+            sums = np.full((len(self._orders), len(counts) * len(ceilings)), NOTHING)
+            sums[:, bands[starts]] = _log_sums(outline.log_masses.ravel() + tilts, starts)
+            sums = sums.reshape(len(self._orders), len(counts), -1)
+            running = np.logaddexp.accumulate(sums, -1)
+            totals += counts @ running
+            gains[:, 1:] += counts @ np.logaddexp(0, sums[..., 1:] - running[..., :-1])
+        gains[:, 0] = math.inf
+        return Table(self._orders, ceilings, totals, gains)
+
+    @cached_property
+    def _chernoff(self) -> Array:
+        return self._whole_table.chernoff()
+
+    def _log_finite(self, delta: float) -> float:
+        return math.log(max(delta - self.escaping, delta * 1e-15))
+
+    def chernoff_epsilon(self, delta: float) -> float:
+        """A valid upper bound on epsilon."""
+        if delta <= self.escaping:
+            return math.inf
+        orders, logs = self._orders[1:], self._chernoff[:, -1]
+        # Far more than the round-off of a step's log moment, at its size and at its terms'.
+        slack = 1e-11 * (np.abs(logs) + self.steps * (1 + orders * self._largest) + 1e3)
+        return max(0.0, float(((logs + slack - math.log(delta - self.escaping)) / orders).min()))
+
+    @property
+    def _largest(self) -> float:
+        return max(float(np.abs(outline.points).max()) for outline, _ in self._outlines)
+
+    def aim_at_delta(self, delta: float) -> Aim:
+        log_delta = self._log_finite(delta)
+        levels = log_delta + np.array([_CHERNOFF_EXCESS, -1.0])[:, None, None]
+        epsilons = (self._chernoff - levels) / self._orders[1:, None]
+        least = epsilons.min(1)
+        epsilon, high = np.minimum(least[:, :-1].max(-1), least[:, -1])
+        order = self._orders[1 + epsilons[1, :, least[1, :-1].argmax()].argmin()]
+        return Aim(max(float(epsilon), 0.0), max(float(high), 0.0), log_delta, float(order))
+
+    def aim_at_epsilon(self, epsilon: float) -> Aim:
+        epsilon = min(epsilon, self.aim_at_delta(math.exp(LEAST_LOG_DELTA)).high)
+        logs = self._chernoff - self._orders[1:, None] * epsilon
+        least = logs.min(0)
+        log_delta = min(np.logaddexp.reduce(least[:-1]), least[-1]) - _CHERNOFF_EXCESS
+        order = self._orders[1 + logs[:, least[:-1].argmax()].argmin()]
+        return Aim(epsilon, epsilon, max(float(log_delta), LEAST_LOG_DELTA), float(order))
+
+    def setback(self, log_chance: float) -> float:
+        """How far below 0 the other steps' losses can add up, but for that chance."""
+        orders = np.append(1.0, self._orders[self._orders > 1][::2])
+        totals = np.zeros(len(orders))
+        for outline, counts in self._outlines:
+            exponents = outline.log_masses - orders[:, None, None] * outline.points
+            moments = np.log(np.exp(exponents).sum(-1))
+            totals += np.maximum(moments, 0) @ counts
+        return float(np.fmin.reduce((totals - log_chance) / orders, initial=-log_chance))
+
+
+def _statistics(outline: Outline) -> Array:
+    """Per row: mean, variance, the squared size of a usual loss, mean excess, escape hazard."""
+    masses, points = np.exp(outline.log_masses), outline.points
+    mean = (masses * points).sum(-1)
+    variance = (masses * (points - mean[:, None]) ** 2).sum(-1)
+    usual = (masses * np.minimum(np.abs(points), 1)).sum(-1)
+    hazard = -np.log1p(-np.exp(np.minimum(outline.log_escaping, 0)))
+    return np.array([mean, variance, usual**2, outline.mean_excess, hazard])
+
+
+def _log_sums(exponents: Array, starts: np.ndarray[tuple[int], np.dtype[np.intp]]) -> Array:
+    """logsumexp over each run of the last axis; np.logaddexp.reduceat is several times slower."""
+    peaks = np.maximum.reduceat(exponents, starts, -1)
+    exponents -= np.repeat(peaks, np.diff(starts, append=exponents.shape[-1]), -1)
+    terms = np.exp(np.maximum(exponents, -700, out=exponents), out=exponents)
+    sums: Array = peaks + np.log(np.add.reduceat(terms, starts, -1))
+    return sums

@@ -1,0 +1,195 @@
+"""From what was logged to an answer: edge cases, the cache, and the warning for wide bounds."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from opacus_pld import checks
+from opacus_pld.errors import PrecisionWarning, caller_level
+from opacus_pld.history import Row, clean_history
+from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
+from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.gaussian import LEAST_NOISE
+from opacus_pld.mechanisms.releases import Releases
+from opacus_pld.options import Options
+from opacus_pld.pld import solve
+from opacus_pld.pld.bounds import ArrayBounds, Bounds
+from opacus_pld.pld.cache import Cache
+from opacus_pld.pld.direction import Direction
+from opacus_pld.pld.distribution import PLD
+from opacus_pld.pld.resources import isolated
+from opacus_pld.pld.tradeoff import tpr_bounds
+
+T = TypeVar("T")
+
+_CACHE_BYTES = 32 * 10**6
+_NOISE_CELLS = 2**41  # in each binade; two cells are less than NOISE_PLAY
+_RAMP = 1 / 32  # of a cell
+
+
+class Log(NamedTuple):
+    """What was released: Opacus's rows, unchecked, and the counts of other mechanisms."""
+
+    history: Any
+    recorded: Mapping[Mechanism, int]
+
+
+class Calculator:
+    """Answers queries about any log. What it remembers changes their speed, never their result."""
+
+    def __init__(self) -> None:
+        self._memory = Cache(_CACHE_BYTES)
+        self._rows: list[Row] = []
+        self._last_run: tuple[object, object, Releases] | None = None
+
+    def epsilon(self, log: Log, delta: float, options: Options) -> Bounds:
+        delta = checks.probability("delta", delta)
+        if 0 < delta < solve.LEAST_DELTA:
+            raise ValueError(f"delta is {delta!r}, beyond float64; pass 0, or at least 1e-300")
+        rows = self._checked(log.history)
+        ends = []
+        for share, ramp_rows in _ramp(rows) if not log.recorded else [(1.0, rows)]:
+            run = self._run(ramp_rows, log.recorded, options.unit)
+            ends.append((share, self._answer(run, _epsilon, delta, options)))
+        (share, bounds), (_, last) = ends[0], ends[-1]
+        if bounds != last:
+            upper = last.upper + share * (bounds.upper - last.upper)
+            upper = max(upper, min(bounds.upper, last.upper)) if upper < math.inf else math.inf
+            bounds = Bounds(max(bounds.lower, last.lower), upper)
+        certainly_inf = bounds.upper == math.inf and (delta == 0 or run.noiseless)
+        if not solve.is_tight(bounds, options.tolerance) and not certainly_inf:
+            _warn(f"epsilon lies between {bounds.lower:.9g} and {bounds.upper:.9g}", options)
+        return bounds
+
+    def delta(self, log: Log, epsilon: float, options: Options) -> Bounds:
+        epsilon = checks.in_range("epsilon", epsilon, 0, math.inf)
+        bounds, tight = self._answer(self._log_run(log, options), _delta, epsilon, options)
+        if not tight:
+            _warn(f"delta lies between {bounds.lower:.9g} and {bounds.upper:.9g}", options)
+        return bounds
+
+    def advantage(self, log: Log, options: Options) -> Bounds:
+        """The best TPR - FPR is the total variation distance, which is delta at epsilon 0."""
+        return self.delta(log, 0.0, options)
+
+    def tpr(self, log: Log, fpr: Any, options: Options) -> Bounds | ArrayBounds:
+        rates = checks.probabilities("fpr", fpr)
+        run = self._log_run(log, options)
+        (lower, upper), tight = self._answer(run, _tpr, rates.tobytes(), options)
+        if not tight:
+            worst = int(np.argmax(1 - lower / np.maximum(upper, 1e-300)))
+            _warn(
+                f"at fpr {rates.flat[worst]:g} the true-positive rate lies between "
+                f"{lower[worst]:.9g} and {upper[worst]:.9g}",
+                options,
+            )
+        if rates.ndim == 0:
+            return Bounds(float(lower[0]), float(upper[0]))
+        return ArrayBounds(lower.reshape(rates.shape).copy(), upper.reshape(rates.shape).copy())
+
+    def pld(self, log: Log, interval: float, estimate: str, options: Options) -> PLD:
+        run = self._log_run(log, options)
+        return PLD._of(run.steps_by_pair(), interval, estimate, options.resources)
+
+    def _checked(self, history: Any) -> list[Row]:
+        """The clean rows. Those that the last query had are not checked again."""
+        known = self._rows
+        try:
+            if type(history) is list and known:
+                if history == known:
+                    return known
+                if history[: len(known) - 1] == known[:-1]:
+                    self._rows = known[:-1] + clean_history(history[len(known) - 1 :])
+                    return self._rows
+        except (ValueError, RuntimeError):
+            pass  # arrays do not compare to a bool; and the full check names the right row
+        self._rows = rows = clean_history(history)
+        return rows
+
+    def _log_run(self, log: Log, options: Options) -> Releases:
+        return self._run(self._checked(log.history), log.recorded, options.unit)
+
+    def _run(
+        self, rows: list[Row], recorded: Mapping[Mechanism, int], unit: PrivacyUnit
+    ) -> Releases:
+        last, context = self._last_run, (dict(recorded), unit)
+        if not (last and (last[0] is rows or last[0] == rows) and last[1] == context):
+            self._last_run = last = (rows, context, Releases.of(rows, recorded, unit))
+        return last[2]
+
+    def _answer(
+        self,
+        run: Releases,
+        query: Callable[[Releases, list[Direction], Any, float], T],
+        argument: Hashable,
+        options: Options,
+    ) -> T:
+        def compute() -> T:
+            self._memory.capacity = min(_CACHE_BYTES, options.resources.memory_limit // 10)
+            directions = Direction.both(run, options.resources, self._memory)
+            with isolated():
+                return query(run, directions, argument, options.tolerance)
+
+        return self._memory.get((query, run.key, argument, options), compute)
+
+
+def _epsilon(run: Releases, directions: list[Direction], delta: float, tolerance: float) -> Bounds:
+    if run.steps == 0 or delta == 1:
+        return Bounds(0.0, 0.0)
+    ceiling, spent = run.added_up()
+    ceiling = ceiling if Fraction(delta) >= spent else math.inf
+    # Epsilon falls with delta, so the lower bound at a tiny delta holds at 0 too.
+    bounds = solve.epsilon_bounds(directions, delta or solve.LEAST_DELTA, tolerance, ceiling)
+    if delta == 0:
+        return Bounds(max(bounds.lower, run.largest_loss()), ceiling)
+    return Bounds(bounds.lower, math.inf) if run.noiseless else bounds
+
+
+def _delta(
+    run: Releases, directions: list[Direction], epsilon: float, tolerance: float
+) -> tuple[Bounds, bool]:
+    total, spent = run.added_up()
+    if run.steps == 0 or (total <= epsilon and total < math.inf and spent == 0):
+        return Bounds(0.0, 0.0), True
+    return solve.delta_bounds(directions, min(epsilon, 1e100), tolerance)
+
+
+def _tpr(
+    run: Releases, directions: list[Direction], rates: bytes, tolerance: float
+) -> tuple[ArrayBounds, bool]:
+    values: Array = np.frombuffer(rates)
+    if run.steps == 0 or not rates:
+        return ArrayBounds(values, values), True
+    return tpr_bounds(directions, values, tolerance)
+
+
+def _ramp(rows: list[Row]) -> list[tuple[float, list[Row]]]:
+    """Histories to average, with their weights, so that the upper bound is continuous in the noise.
+
+    Opacus's noise search never ends if the bound jumps over its window, as it would where the plan
+    changes. So the noise is rounded down to a fine lattice, and mid-cell a ramp joins the values.
+    """
+    if len(rows) != 1 or rows[0][0] < 2 * LEAST_NOISE:
+        return [(1.0, rows)]
+    noise, rate, steps = rows[0]
+    mantissa, exponent = math.frexp(noise)
+    cell, within = divmod(mantissa * _NOISE_CELLS, 1)
+    start = math.ldexp(cell / _NOISE_CELLS, exponent)
+    # Below a power of two the cells are half as wide.
+    before = math.ldexp((cell - (0.5 if 2 * cell == _NOISE_CELLS else 1)) / _NOISE_CELLS, exponent)
+    share = min(max((within - 0.5) / _RAMP, 0.0), 1.0)
+    ends = [(1 - share, before), (share, start)]
+    return [(weight, [(level, rate, steps)]) for weight, level in ends if weight]
+
+
+def _warn(finding: str, options: Options) -> None:
+    warnings.warn(
+        f"{finding}. Both bounds are valid, but tolerance={options.tolerance:g} was out of reach "
+        "of the memory limit or of float64; raise tolerance or memory_limit",
+        PrecisionWarning,
+        stacklevel=caller_level(),
+    )
