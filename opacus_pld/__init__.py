@@ -1,5 +1,8 @@
 """A privacy accountant for Opacus with certified bounds on epsilon."""
 
+from opacus_pld.accountant import ConnectDotsAccountant
+from opacus_pld.audit import AuditResult, audit_attack
+from opacus_pld.calibration import calibrate_noise
 from opacus_pld.errors import BudgetExceededError, PrecisionWarning
 from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mechanisms.discrete import EpsilonDelta
@@ -8,11 +11,15 @@ from opacus_pld.mechanisms.laplace import Laplace
 from opacus_pld.pld.bounds import Bounds
 
 __all__ = [
+    "AuditResult",
     "Bounds",
     "BudgetExceededError",
+    "ConnectDotsAccountant",
     "EpsilonDelta",
     "Gaussian",
     "Laplace",
     "Mechanism",
     "PrecisionWarning",
+    "audit_attack",
+    "calibrate_noise",
 ]

@@ -110,9 +110,9 @@ class _Bracket:
         if self._stalls > 1:
             reach = max(reach, 2 * abs(rung - last_rung))
         gap = self._over - self.within
-        if self._ladder.first <= self.within and self._over <= self._ladder.last:
-            if blind or self._stalls > 1 or reach > gap:
-                reach = min(reach, toward * (self._middle() - rung))
+        both_sides_seen = self._ladder.first <= self.within and self._over <= self._ladder.last
+        if both_sides_seen and (blind or self._stalls > 1 or reach > gap):
+            reach = min(reach, toward * (self._middle() - rung))
         self.next = rung + toward * min(max(reach, 1), gap - 1)
 
     def _middle(self) -> int:
