@@ -8,9 +8,12 @@ from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mechanisms.discrete import EpsilonDelta
 from opacus_pld.mechanisms.gaussian import Gaussian
 from opacus_pld.mechanisms.laplace import Laplace
+from opacus_pld.mismatch import MismatchWarning
 from opacus_pld.pld.bounds import Bounds
+from opacus_pld.pld.distribution import PLD
 
 __all__ = [
+    "PLD",
     "AuditResult",
     "Bounds",
     "BudgetExceededError",
@@ -19,6 +22,7 @@ __all__ = [
     "Gaussian",
     "Laplace",
     "Mechanism",
+    "MismatchWarning",
     "PrecisionWarning",
     "audit_attack",
     "calibrate_noise",

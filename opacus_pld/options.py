@@ -3,7 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from opacus_pld import checks
@@ -13,14 +13,19 @@ from opacus_pld.pld.resources import Resources
 
 _NAMES = ("tolerance", "device", "memory_limit", "group_size", "adjacency")
 # Short forms that are too far off for difflib.
-_ALIASES = {"tol": "tolerance", "rtol": "tolerance", "group": "group_size", "memory": "memory_limit"}
+_ALIASES = {
+    "tol": "tolerance",
+    "rtol": "tolerance",
+    "group": "group_size",
+    "memory": "memory_limit",
+}
 
 
 @dataclass(frozen=True)
 class Options:
     tolerance: float = 1e-4
-    resources: Resources = Resources()
-    unit: PrivacyUnit = PrivacyUnit()
+    resources: Resources = field(default_factory=Resources)
+    unit: PrivacyUnit = field(default_factory=PrivacyUnit)
 
     def updated(self, keywords: Mapping[str, Any]) -> "Options":
         """These options with the checked `keywords`. None keeps a value.
@@ -34,7 +39,9 @@ class Options:
         given = {name: value for name, value in keywords.items() if value is not None}
         return replace(
             self,
-            tolerance=checks.in_range("tolerance", given.get("tolerance", self.tolerance), 1e-9, 0.5),
+            tolerance=checks.in_range(
+                "tolerance", given.get("tolerance", self.tolerance), 1e-9, 0.5
+            ),
             resources=Resources.checked(
                 given.get("device", self.resources.device),
                 given.get("memory_limit", self.resources.memory_limit),

@@ -17,6 +17,7 @@ from opacus_pld.mechanisms.gaussian import LEAST_NOISE
 from opacus_pld.mechanisms.releases import Releases
 from opacus_pld.options import Options
 from opacus_pld.pld import solve
+from opacus_pld.pld.adaptive import Adaptive
 from opacus_pld.pld.bounds import ArrayBounds, Bounds
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.direction import Direction
@@ -47,9 +48,7 @@ class Calculator:
         self._last_run: tuple[object, object, Releases] | None = None
 
     def epsilon(self, log: Log, delta: float, options: Options) -> Bounds:
-        delta = checks.probability("delta", delta)
-        if 0 < delta < solve.LEAST_DELTA:
-            raise ValueError(f"delta is {delta!r}, beyond float64; pass 0, or at least 1e-300")
+        delta = solve.checked_delta(delta)
         rows = self._checked(log.history)
         ends = []
         for share, ramp_rows in _ramp(rows) if not log.recorded else [(1.0, rows)]:
@@ -130,7 +129,7 @@ class Calculator:
     ) -> T:
         def compute() -> T:
             self._memory.capacity = min(_CACHE_BYTES, options.resources.memory_limit // 10)
-            directions = Direction.both(run, options.resources, self._memory)
+            directions = Adaptive.both(run, options.resources, self._memory)
             with isolated():
                 return query(run, directions, argument, options.tolerance)
 

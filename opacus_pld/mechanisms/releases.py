@@ -69,7 +69,9 @@ class Releases:
             return math.inf
         totals = np.zeros(2)
         for batch in self.others:
-            totals += batch.counts[0] * np.array([_largest_loss(b) for b in (batch, batch.swapped())])
+            totals += batch.counts[0] * np.array(
+                [_largest_loss(b) for b in (batch, batch.swapped())]
+            )
         return float(totals.max()) * (1 - 1e-12)
 
     def steps_by_pair(self) -> list[tuple[Pair, int]]:
@@ -94,7 +96,9 @@ class Releases:
 def _largest_loss(batch: Batch) -> float:
     cells = batch.pair.cells(batch.pair.landmarks(1.0, torch.device("cpu")))
     losses = torch.where(cells.loss == math.inf, math.inf, cells.loss - cells.loss_error)
-    return float(losses[cells.log_p > NOTHING / 2].nan_to_num(0.0, math.inf, 0.0).max().clamp(min=0))
+    return float(
+        losses[cells.log_p > NOTHING / 2].nan_to_num(0.0, math.inf, 0.0).max().clamp(min=0)
+    )
 
 
 def _merge(rows: Array) -> tuple[Array, Array, Array]:

@@ -74,7 +74,9 @@ class Schedule:
         sample = gaussian_pair(self.noise[first], highest, self.unit)
         return Batch(key, pair, self.counts, sample, np.bincount(place, self.counts))
 
-    def _blended(self, rungs: NDArray[np.int64], spacing: float, score: float, detail: int) -> Batch:
+    def _blended(
+        self, rungs: NDArray[np.int64], spacing: float, score: float, detail: int
+    ) -> Batch:
         """Each step as a mixture of the two rungs around its noise, which errs in second order.
 
         With mu = 1 / noise, the Gaussian's delta(eps) is the integral over m from 0 to mu of

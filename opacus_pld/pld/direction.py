@@ -1,105 +1,53 @@
-"""One direction of a run, adding or removing an example: from its steps to a curve."""
+"""One direction of a run, adding or removing an example, as the solver sees it."""
 
-import math
-from collections.abc import Hashable, Sequence
-from functools import partial
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
 
-from opacus_pld.mechanisms.batch import Batch, Run
-from opacus_pld.mechanisms.pair import Pair, tensor
-from opacus_pld.pld import dots
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.compose import Source, compose
 from opacus_pld.pld.curve import Curve
-from opacus_pld.pld.discretize import discretize
-from opacus_pld.pld.factor import Steps
 from opacus_pld.pld.invert import invert
-from opacus_pld.pld.outline import Outline, subdivide
-from opacus_pld.pld.plan import Plan, choose_reach
-from opacus_pld.pld.resources import Resources
+from opacus_pld.pld.kernels import Kernel
+from opacus_pld.pld.plan import Plan
 from opacus_pld.pld.survey import Aim, Survey
 
 
-class Direction:
-    def __init__(self, run: Run, swapped: bool, resources: Resources, memory: Cache) -> None:
-        self._run, self._swapped = run, swapped
-        self._resources, self._memory = resources, memory
-        self._depth, self._accuracy, self.detail = 0.0, 0.0, 1
-        self._batches: Sequence[Batch] = ()
-        self.survey: Survey
+class Direction(ABC):
+    detail = 1  # of the last `look`
 
-    @classmethod
-    def both(cls, run: Run, resources: Resources, memory: Cache) -> list["Direction"]:
-        sides = [False] if run.symmetric else [False, True]
-        return [cls(run, swapped, resources, memory) for swapped in sides]
-
+    @abstractmethod
     def look(self, log_delta: float, accuracy: float, detail: int = 1) -> Survey:
         """Survey the run, deep enough that cut tails cost a delta of that size little."""
-        depth = math.log(self._run.steps / accuracy) - log_delta + 3
-        self._depth, self.detail = 4.0 * math.ceil(depth / 4), detail
-        self._rebatch(accuracy)
-        outlines = [
-            (self._outline(("sample", batch.key), batch.sample, detail), batch.sample_counts)
-            if batch.sample is not batch.pair or detail > 1
-            else (self._outline(batch.key, batch.pair, 1), batch.sample_counts)
-            for batch in self._batches
-        ]
-        self.survey = Survey(outlines, self._depth)
-        return self.survey
 
+    @abstractmethod
+    def ceiling(self, delta: float) -> float:
+        """A quick upper bound on epsilon, from the last `look`."""
+
+    @abstractmethod
     def curve(self, aim: Aim, accuracy: float, scale: float, effort: int) -> Curve:
         """Bounds that should lie `accuracy * scale` apart in epsilon, near the aim.
 
         A plan from a rough aim may be wasteful, so its size is capped; `effort` lifts the cap.
         """
-        gap = accuracy * scale
-        noise = min(max(0.02 * gap * aim.order, 1e-13), 0.01)
-        plan = Plan.of(self.survey, aim, noise, choose_reach(self.survey, aim, noise))
-        if accuracy < self._accuracy / 2:
-            self._rebatch(accuracy)
-        rows = sum(len(batch.counts) for batch in self._batches)
-        kernel = plan.kernel(gap, self._resources.most_bins(rows, len(plan.resolved), effort))
-        sources = self._sources(plan, aim, scale, gap, effort)
-        # Reuse pays only where a run can grow by new batches.
-        memory = self._memory if len(sources) > 1 else Cache(0)
-        spectra, hazards = compose(sources, plan.noise_floors, kernel, memory)
 
-        # Where the mean loss dwarfs its spread, the sides lie whole periods from the survey.
-        main = plan.resolved[0]
-        moments = spectra[plan.parts.index(main)].log_moments[1]
-        shifts = np.nan_to_num((moments - main.log_moment) / main.piece.order)
-        centres = aim.epsilon + np.where(np.abs(shifts) < 1e30, shifts, 0)
-        leak = sum(batch.blend.leak for batch in self._batches if batch.blend)
-        return invert(spectra, hazards, leak, kernel, centres, self._resources.device)
 
-    def _rebatch(self, accuracy: float) -> None:
-        batches = self._run.batches(self._depth, accuracy, self.detail)
-        self._batches = [batch.swapped() for batch in batches] if self._swapped else batches
-        self._accuracy = accuracy
-
-    def _outline(self, key: Hashable, pair: Pair, detail: int) -> Outline:
-        inputs = (self._depth, detail, self._resources.device)
-        return self._memory.get(("outline", key, inputs), partial(Outline.of, pair, *inputs))
-
-    def _sources(self, plan: Plan, aim: Aim, scale: float, gap: float, effort: int) -> list[Source]:
-        demands, rows = [], []
-        for batch in self._batches:
-            outline = self._outline(batch.key, batch.pair, 1)
-            demands.append(dots.demand(batch, outline, plan, aim, scale))
-            rows.append(len(outline.landmarks))
-        widths = [batch.pair.width for batch in self._batches]
-        most = [self._resources.most_dots(width, sum(widths), effort) for width in widths]
-        cuts = dots.share_out(demands, rows, most, plan.dots_variance(gap))
-        context = (self._depth, plan.reach, self._resources.device)
-        return [
-            Source((batch.key, parts.tobytes(), context), partial(self._steps, batch, parts, plan))
-            for batch, parts in zip(self._batches, cuts, strict=True)
-        ]
-
-    def _steps(self, batch: Batch, parts: NDArray[np.int64], plan: Plan) -> Steps:
-        landmarks = self._outline(batch.key, batch.pair, 1).landmarks
-        places = subdivide(np.minimum(landmarks, plan.reach), parts)
-        measures = discretize(batch.pair, tensor(places, self._resources.device), plan.reach)
-        return Steps(measures, batch.counts, batch.blend)
+def evaluate(
+    sources: Sequence[Source],
+    plan: Plan,
+    aim: Aim,
+    kernel: Kernel,
+    leak: float,
+    memory: Cache,
+    device: torch.device,
+) -> Curve:
+    """Compose the sources as planned, and invert around the aim."""
+    spectra, hazards = compose(sources, plan.noise_floors, kernel, memory)
+    # Where the mean loss dwarfs its spread, the sides lie whole periods from the survey.
+    main = plan.resolved[0]
+    moments = spectra[plan.parts.index(main)].log_moments[1]
+    shifts = (moments - main.log_moment) / main.piece.order
+    centres = aim.epsilon + np.where(np.abs(shifts) < 1e30, shifts, 0)
+    return invert(spectra, hazards, leak, kernel, centres, device)

@@ -79,6 +79,11 @@ class Plan(NamedTuple):
         return Blurred(self.period, bins, span / bins)
 
 
+def tolerable_noise(aim: Aim, gap: float) -> float:
+    """The relative error in delta that moves epsilon by a small part of `gap`."""
+    return min(max(0.02 * gap * aim.order, 1e-13), 0.01)
+
+
 def choose_reach(survey: Survey, aim: Aim, noise: float) -> float:
     """A loss so large that one step of it puts the sum above the aim, whatever the others do."""
     reach = 1.02 * max(aim.high, 0)

@@ -27,6 +27,17 @@ class Resources:
         limit = checks.count("memory_limit (in bytes)", memory_limit, 2 * 10**7)
         return cls(_usable(device), limit)
 
+    @property
+    def most_lattice_points(self) -> int:
+        return self.memory_limit // _BYTES_PER_BIN
+
+    def check_lattice(self, points: float, interval: float) -> None:
+        if not points <= self.most_lattice_points:
+            raise ValueError(
+                f"interval {interval!r} needs {points:.3g} grid points, more than "
+                f"memory_limit={self.memory_limit} bytes allows; raise either one"
+            )
+
     def most_bins(self, rows: int, pieces: int, effort: int) -> int:
         """Within the memory limit, and within seconds even if no frequency can be dropped."""
         affordable = self.memory_limit // (_BYTES_PER_BIN + _BYTES_PER_PIECE_BIN * pieces)

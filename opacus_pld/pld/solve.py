@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from opacus_pld import checks
 from opacus_pld.pld.bounds import Bounds
 from opacus_pld.pld.curve import Curve
 from opacus_pld.pld.direction import Direction
@@ -15,6 +16,13 @@ _PASSES = 7
 _FIRST_TRY = 0.7  # of the tolerance: a miss costs a second pass
 _GLANCE = 3e-3  # the accuracy that usually shows a direction to be the lesser
 _MOST_DETAIL = 32
+
+
+def checked_delta(value: float) -> float:
+    delta = checks.probability("delta", value)
+    if 0 < delta < LEAST_DELTA:
+        raise ValueError(f"delta is {delta!r}, beyond float64; pass 0, or at least {LEAST_DELTA}")
+    return delta
 
 
 def is_tight(bounds: Bounds, tolerance: float) -> bool:
@@ -38,7 +46,7 @@ def _epsilon(
     """Refined until it is tight, or until it does not matter beside the `rival` direction."""
     accuracy = max(tolerance, _GLANCE) if rival.upper else tolerance * _FIRST_TRY
     survey = direction.look(math.log(delta), accuracy)
-    bounds = Bounds(0.0, min(ceiling, survey.chernoff_epsilon(delta)))
+    bounds = Bounds(0.0, min(ceiling, direction.ceiling(delta)))
     if bounds.upper <= rival.upper:
         return bounds
     aim = survey.aim_at_delta(delta)
@@ -59,7 +67,9 @@ def _epsilon(
             accuracy = _next_gap(planned, found.upper - found.lower, wanted) / scale
         if effort or rival.upper:  # a flat curve is sensitive to the cut tails
             depth = math.log(delta) - 8 * effort
-            aim = aim._replace(log_delta=direction.look(depth, accuracy).aim_at_delta(delta).log_delta)
+            aim = aim._replace(
+                log_delta=direction.look(depth, accuracy).aim_at_delta(delta).log_delta
+            )
     return bounds
 
 
@@ -106,7 +116,7 @@ def _miss(curve: Curve, epsilon: float, bounds: Bounds, tolerance: float) -> flo
     """How many times too wide the bounds on delta are."""
     in_delta = (bounds.upper - bounds.lower) / (tolerance * bounds.upper)
     in_epsilon = curve.upper.epsilon(bounds.lower) - epsilon
-    return min(in_delta, in_epsilon / (tolerance * epsilon + ABSOLUTE_TOLERANCE))
+    return min(in_delta, in_epsilon / (tolerance * abs(epsilon) + ABSOLUTE_TOLERANCE))
 
 
 def aim_at_epsilon(direction: Direction, epsilon: float, accuracy: float, enough: float) -> Aim:

@@ -18,7 +18,7 @@ LEAST_LOG_DELTA = -700.0
 
 
 def round_up(value: float, per_octave: int) -> float:
-    """The next power of 2^(1 / per_octave). Plans made of round numbers recur, and hit the cache."""
+    """The next power of 2^(1 / per_octave). Plans of round numbers recur, and hit the cache."""
     return float(2.0 ** (math.ceil(math.log2(value) * per_octave) / per_octave))
 
 

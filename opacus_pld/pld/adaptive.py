@@ -1,0 +1,96 @@
+"""One direction of a run, discretised afresh for each query."""
+
+import math
+from collections.abc import Hashable, Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opacus_pld.mechanisms.batch import Batch, Run
+from opacus_pld.mechanisms.pair import Pair, tensor
+from opacus_pld.pld import dots
+from opacus_pld.pld.cache import Cache
+from opacus_pld.pld.compose import Source
+from opacus_pld.pld.curve import Curve
+from opacus_pld.pld.direction import Direction, evaluate
+from opacus_pld.pld.discretize import discretize
+from opacus_pld.pld.factor import Steps
+from opacus_pld.pld.outline import Outline, subdivide
+from opacus_pld.pld.plan import Plan, choose_reach, tolerable_noise
+from opacus_pld.pld.resources import Resources
+from opacus_pld.pld.survey import Aim, Survey
+
+
+class Adaptive(Direction):
+    def __init__(self, run: Run, swapped: bool, resources: Resources, memory: Cache) -> None:
+        self._run, self._swapped = run, swapped
+        self._resources, self._memory = resources, memory
+        self._depth, self._accuracy = 0.0, 0.0
+        self._batches: Sequence[Batch] = ()
+        self._survey: Survey
+
+    @classmethod
+    def both(cls, run: Run, resources: Resources, memory: Cache) -> list[Direction]:
+        sides = [False] if run.symmetric else [False, True]
+        return [cls(run, swapped, resources, memory) for swapped in sides]
+
+    def look(self, log_delta: float, accuracy: float, detail: int = 1) -> Survey:
+        depth = math.log(self._run.steps / accuracy) - log_delta + 3
+        self._depth, self.detail = 4.0 * math.ceil(depth / 4), detail
+        self._rebatch(accuracy)
+        outlines = [
+            (self._outline(("sample", batch.key), batch.sample, detail), batch.sample_counts)
+            if batch.sample is not batch.pair or detail > 1
+            else (self._outline(batch.key, batch.pair, 1), batch.sample_counts)
+            for batch in self._batches
+        ]
+        self._survey = Survey(outlines, self._depth)
+        return self._survey
+
+    def ceiling(self, delta: float) -> float:
+        return self._survey.chernoff_epsilon(delta)
+
+    def curve(self, aim: Aim, accuracy: float, scale: float, effort: int) -> Curve:
+        gap = accuracy * scale
+        noise = tolerable_noise(aim, gap)
+        plan = Plan.of(self._survey, aim, noise, choose_reach(self._survey, aim, noise))
+        if accuracy < self._accuracy / 2:
+            self._rebatch(accuracy)
+        rows = sum(len(batch.counts) for batch in self._batches)
+        kernel = plan.kernel(gap, self._resources.most_bins(rows, len(plan.resolved), effort))
+        sources = self._sources(plan, aim, scale, gap, effort)
+        # Reuse pays only where a run can grow by new batches.
+        memory = self._memory if len(sources) > 1 else Cache(0)
+        leak = sum(batch.blend.leak for batch in self._batches if batch.blend)
+        return evaluate(sources, plan, aim, kernel, leak, memory, self._resources.device)
+
+    def _rebatch(self, accuracy: float) -> None:
+        batches = self._run.batches(self._depth, accuracy, self.detail)
+        self._batches = [batch.swapped() for batch in batches] if self._swapped else batches
+        self._accuracy = accuracy
+
+    def _outline(self, key: Hashable, pair: Pair, detail: int) -> Outline:
+        inputs = (self._depth, detail, self._resources.device)
+        return self._memory.get(("outline", key, inputs), partial(Outline.of, pair, *inputs))
+
+    def _sources(self, plan: Plan, aim: Aim, scale: float, gap: float, effort: int) -> list[Source]:
+        demands, rows = [], []
+        for batch in self._batches:
+            outline = self._outline(batch.key, batch.pair, 1)
+            demands.append(dots.demand(batch, outline, plan, aim, scale))
+            rows.append(len(outline.landmarks))
+        widths = [batch.pair.width for batch in self._batches]
+        most = [self._resources.most_dots(width, sum(widths), effort) for width in widths]
+        cuts = dots.share_out(demands, rows, most, plan.dots_variance(gap))
+        context = (self._depth, plan.reach, self._resources.device)
+        return [
+            Source((batch.key, parts.tobytes(), context), partial(self._steps, batch, parts, plan))
+            for batch, parts in zip(self._batches, cuts, strict=True)
+        ]
+
+    def _steps(self, batch: Batch, parts: NDArray[np.int64], plan: Plan) -> Steps:
+        landmarks = self._outline(batch.key, batch.pair, 1).landmarks
+        places = subdivide(np.minimum(landmarks, plan.reach), parts)
+        measures = discretize(batch.pair, tensor(places, self._resources.device), plan.reach)
+        return Steps(measures, batch.counts, batch.blend)

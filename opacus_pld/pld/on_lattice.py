@@ -1,0 +1,171 @@
+"""One direction of a composition of lattice estimates, put through the same engine."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+
+from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, tensor
+from opacus_pld.pld.cache import Cache
+from opacus_pld.pld.compose import Source
+from opacus_pld.pld.curve import Curve, LowerCurve, UpperCurve
+from opacus_pld.pld.direction import Direction, evaluate
+from opacus_pld.pld.discretize import Measures
+from opacus_pld.pld.estimates import Lattice
+from opacus_pld.pld.factor import Piece, Steps
+from opacus_pld.pld.kernels import Latticed
+from opacus_pld.pld.outline import Outline
+from opacus_pld.pld.plan import Plan, tolerable_noise
+from opacus_pld.pld.resources import Resources
+from opacus_pld.pld.survey import Aim, Survey
+from opacus_pld.pld.transform import Bins, fast_size
+
+_SHOWN_DEPTH = 40.0
+
+
+class OnLattice(Direction):
+    """Its bounds bracket the composed estimate itself, so they differ by round-off alone."""
+
+    def __init__(
+        self,
+        factors: Sequence[tuple[Callable[[], Lattice], int]],
+        interval: float,
+        resources: Resources,
+    ) -> None:
+        """Each factor is a lattice, made when needed because there may be many, and its count."""
+        self._factors, self._interval, self._resources = factors, interval, resources
+        self._is_one_step = len(factors) == 1 and factors[0][1] == 1
+
+    @cached_property
+    def _summaries(self) -> list[tuple[Outline, Array, float]]:
+        return [
+            (_outline(lattice, self._losses(lattice)), np.array([float(count)]), lattice.slip)
+            for make, count in self._factors
+            for lattice in [make()]
+        ]
+
+    @cached_property
+    def _survey(self) -> Survey:
+        return Survey([(outline, counts) for outline, counts, _ in self._summaries], 110.0)
+
+    @property
+    def slip(self) -> float:
+        return sum(float(counts[0]) * slip for _, counts, slip in self._summaries)
+
+    @property
+    def largest_loss(self) -> float:
+        lattices = [(make(), count) for make, count in self._factors]
+        if any(lattice.log_infinite > NOTHING / 2 for lattice, _ in lattices):
+            return math.inf
+        ends = [
+            count * (lattice.first + int(np.flatnonzero(lattice.log_masses > NOTHING / 2)[-1]))
+            for lattice, count in lattices
+        ]
+        return max(sum(ends), 0) * self._interval
+
+    @property
+    def infinite_mass(self) -> float:
+        return self._survey.escaping
+
+    def look(self, log_delta: float, accuracy: float, detail: int = 1) -> Survey:
+        return self._survey
+
+    def ceiling(self, delta: float) -> float:
+        return math.inf  # pooled outlines are no bound
+
+    def curve(self, aim: Aim, accuracy: float, scale: float, effort: int) -> Curve:
+        if self._is_one_step:
+            return self._own_curve
+        plan = Plan.of(self._survey, aim, tolerable_noise(aim, accuracy * scale), math.inf)
+        size = plan.period / self._interval + 8
+        self._resources.check_lattice(size if not effort else 0, self._interval)
+        bins = fast_size(min(size, self._resources.most_lattice_points))
+        sources = [Source(None, partial(self._steps, *factor)) for factor in self._factors]
+        kernel = Latticed(bins * self._interval, bins)
+        return evaluate(sources, plan, aim, kernel, 0.0, Cache(0), self._resources.device)
+
+    @cached_property
+    def _own_curve(self) -> Curve:
+        """One step needs no convolution: its curve is made of tail sums."""
+        lattice = self._factors[0][0]()
+        count, step = len(lattice.log_masses), self._interval
+        losses = (lattice.first - 1 + np.arange(count + 1)) * step
+        # Above each threshold: e^threshold Q, and from it delta, without a subtraction.
+        log_q = np.logaddexp.accumulate((lattice.log_masses - losses[1:])[::-1])[::-1]
+        slopes = np.append(np.exp(log_q + losses[:-1]), 0.0)
+        rises = np.append(np.exp(log_q + losses[1:]) * -math.expm1(-step), 0.0)
+        infinite = math.exp(lattice.log_infinite)
+        deltas = rises[::-1].cumsum()[::-1] + infinite
+        # Each accumulation errs by at most half an ulp of a log; an error fades as the sum grows.
+        error = ROUNDOFF * (16 + count / 16) * (1 + np.abs(log_q.clip(-800, 800)).max() / 2)
+        less, more = 1 - error, 1 + error
+        return Curve(
+            LowerCurve(
+                losses, deltas * less, slopes * less, slopes * more, infinite * less, NOTHING
+            ),
+            UpperCurve(losses, np.minimum(deltas * more + 1e-306 * (slopes > 0), 1)),
+        )
+
+    def distribution(self) -> tuple[Array, Array]:
+        """Losses and masses, to about 1e-15. They are for showing; no bound is made from them."""
+        if self._is_one_step:
+            lattice = self._factors[0][0]()
+            return self._losses(lattice), np.exp(lattice.log_masses)
+        first, last = -self._extent(-1), self._extent(1)
+        self._resources.check_lattice(last - first, self._interval)
+        size = fast_size(last - first + 1)
+        bins, untilted = Bins(size * self._interval, size, 1), Piece(-math.inf, math.inf, 0, 0)
+        logs = np.zeros(size // 2 + 1, complex)
+        for make, count in self._factors:
+            factor = self._steps(make, count).factor(untilted, bins)
+            logs += factor.logs[0, 0] + factor.log_moments[1].mean()
+        spectrum = torch.as_tensor(np.exp(logs), device=self._resources.device)
+        masses = torch.fft.irfft(spectrum, size).cpu().numpy()
+        indices = np.arange(first, last + 1)
+        return indices * self._interval, masses[indices % size].clip(min=0)
+
+    def _extent(self, sign: int) -> int:
+        """In intervals: how far the sum times `sign` can go, but for a chance of e^-40."""
+        orders = 2.0 ** np.arange(-8, 8, 0.5) / max(self._survey.spread, self._interval)
+        totals, end = np.zeros(len(orders)), 0
+        for make, count in self._factors:
+            lattice = make()
+            held = lattice.log_masses > -750
+            if held.any():
+                losses, log_masses = sign * self._losses(lattice)[held], lattice.log_masses[held]
+                end += count * round(losses.max() / self._interval)
+                for index, order in enumerate(orders):
+                    exponents = log_masses + order * losses
+                    peak = exponents.max()
+                    totals[index] += count * (peak + math.log(np.exp(exponents - peak).sum()))
+        bound = float(((totals + _SHOWN_DEPTH) / orders).min()) / self._interval
+        return min(end, max(math.ceil(bound), 0 if totals[0] < -_SHOWN_DEPTH else -(2**62)))
+
+    def _losses(self, lattice: Lattice) -> Array:
+        return (lattice.first + np.arange(len(lattice.log_masses))) * self._interval
+
+    def _steps(self, make: Callable[[], Lattice], count: int) -> Steps:
+        lattice, device = make(), self._resources.device
+        points, log_masses = (
+            tensor(values, device).expand(2, 1, -1)
+            for values in (self._losses(lattice), lattice.log_masses)
+        )
+        beyond = tensor([[lattice.log_infinite], [lattice.log_infinite], [NOTHING]], device)
+        return Steps(Measures(points, log_masses, beyond), np.array([float(count)]))
+
+
+def _outline(lattice: Lattice, losses: Array) -> Outline:
+    """Neighbouring points pooled at their mean, in groups a quarter of a normal score wide."""
+    masses = np.exp(lattice.log_masses) + 1e-300
+    below, above = masses.cumsum(), masses[::-1].cumsum()[::-1]
+    scores = np.sqrt(-2 * np.log(np.minimum([below, above], 1)))
+    groups = (scores[1] - scores[0]) // 0.25 + np.arange(len(masses)) * 64 // len(masses)
+    starts = np.flatnonzero(np.append(True, groups[1:] != groups[:-1]))
+    pooled = np.add.reduceat(masses, starts)
+    points = np.maximum.accumulate(np.add.reduceat(masses * losses, starts) / pooled)[None]
+    log_masses = np.where(pooled > 1e-290, np.log(pooled), NOTHING)[None]
+    escaping = np.array([lattice.log_infinite])
+    return Outline(points, log_masses, escaping, points, log_masses[:, 1:], np.zeros(1))
