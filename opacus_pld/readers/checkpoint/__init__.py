@@ -1,0 +1,1 @@
+"""Pickles and the containers of torch.save, read without running anything in them."""

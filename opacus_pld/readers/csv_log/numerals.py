@@ -1,0 +1,62 @@
+"""Numbers as people and spreadsheets write them in a cell."""
+
+import re
+from decimal import Decimal
+
+from opacus_pld.readers.refusal import quote
+
+_NUMBER = re.compile(r"[+-]?([0-9]{1,99}([.,][0-9]{0,99})?|[.,][0-9]{1,99})([eE][+-]?[0-9]{1,3})?")
+_THOUSANDS_OR_DECIMALS = re.compile(r"\+?[1-9][0-9]{0,2}(?P<mark>[.,])[0-9]{3}")
+_GROUPED = re.compile(
+    r"(?P<whole>[1-9][0-9]{0,2}(?P<mark>[.,'\u2019_\s])[0-9]{3}((?P=mark)[0-9]{3}){0,5})"
+    r"((?!(?P=mark))[.,]0+)?"
+)
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(_bare(cell).rstrip("% ")) is not None
+
+
+def real(name: str, cell: str) -> float:
+    return float(_with_point(name, cell, _bare(cell)))
+
+
+def rate(name: str, cell: str, in_percent: bool) -> float:
+    bare = _bare(cell)
+    if in_percent or bare.endswith("%"):
+        # In decimal, so that 0.07% is the same float as 0.0007.
+        return float(Decimal(_with_point(name, cell, bare.removesuffix("%").rstrip())).scaleb(-2))
+    return float(_with_point(name, cell, bare))
+
+
+def whole(name: str, cell: str, beside: str) -> int:
+    """`beside` is a fraction from the same file, which shows the file's decimal mark."""
+    bare = _bare(cell)
+    unclear = _THOUSANDS_OR_DECIMALS.fullmatch(bare)
+    if unclear and ("." if unclear["mark"] == "," else ",") not in beside:
+        raise ValueError(
+            f"{name} is {quote(cell)}, where the mark may be for thousands or for decimals; "
+            "write digits only"
+        )
+    if grouped := _GROUPED.fullmatch(bare):
+        return int(grouped["whole"].replace(grouped["mark"], ""))
+    number = Decimal(_with_point(name, cell, bare))
+    if number != int(number):
+        raise ValueError(f"{name} is {quote(cell)}; write a whole number")
+    return int(number)
+
+
+def _bare(cell: str) -> str:
+    """Without padding, or the marks with which a spreadsheet keeps a number as text."""
+    bare = cell.strip().strip("\u200b")
+    return bare[2:-1] if bare.startswith('="') and bare.endswith('"') else bare.strip("'")
+
+
+def _with_point(name: str, cell: str, bare: str) -> str:
+    if not cell.strip():
+        raise ValueError(f"{name} is empty; fill it in, or delete the row if it is no step")
+    if not _NUMBER.fullmatch(bare):
+        raise ValueError(
+            f"{name} is {quote(cell)}; write a number, or delete the row if it is no step"
+        )
+    return bare.replace(",", ".")

@@ -1,0 +1,127 @@
+"""Find the one accountant state in a file's content."""
+
+from typing import Any
+
+from opacus_pld.history import clean_history
+from opacus_pld.readers.plain import Converter, plain_key
+from opacus_pld.readers.refusal import InputError, quote
+from opacus_pld.readers.standins import StandIn
+from opacus_pld.readers.walk import Place, walk
+
+REPORT_FORMAT = "opacus-pld-report"
+REPORT_VERSION = 1
+_OPACUS_CLASSES = {
+    "opacus.accountants.rdp.RDPAccountant": "rdp",
+    "opacus.accountants.prv.PRVAccountant": "prv",
+    "opacus.accountants.gdp.GaussianAccountant": "gdp",
+}
+_MECHANISMS = ("pld_dots", *_OPACUS_CLASSES.values())
+
+
+def find_state(root: Any, converter: Converter) -> dict[str, Any]:
+    first: tuple[Place, dict[str, Any]] | None = None
+    differing: list[Place] = []
+    near_miss = ""
+    for place, value in walk(root, _keys_read_whole):
+        state = _state_at(place, value, converter)
+        if state is None:
+            near_miss = near_miss or _near_miss(place, value)
+        elif first is None:
+            first = place, state
+        elif state != first[1]:
+            differing.append(place)
+            if len(differing) > 3:
+                break
+    if first is None:
+        raise InputError(
+            f"no accountant state found{near_miss}; "
+            "save accountant.state_dict(), or use PrivacyEngine.save_checkpoint"
+        )
+    if differing:
+        places = ", ".join(map(str, [first[0], *differing[:3]]))
+        raise InputError(
+            f"different accountant states are at {places}{' and more' * (len(differing) > 3)}; "
+            "save the one to report in a file of its own"
+        )
+    return first[1]
+
+
+def _is_report(value: Any) -> bool:
+    return isinstance(value, dict) and value.get("format") == REPORT_FORMAT
+
+
+def _is_state(value: Any) -> bool:
+    if not isinstance(value, dict) or "history" not in value or "mechanism" not in value:
+        return False
+    match value["history"]:
+        case [[_, _, _], *_]:  # perhaps a third party's accountant, which must not be overlooked
+            return True
+    return value["mechanism"] in _MECHANISMS
+
+
+def _keys_read_whole(value: Any) -> list[Any]:
+    if _is_report(value):
+        return list(value)
+    return ["history"] if _is_state(value) else []
+
+
+def _near_miss(place: Place, value: Any) -> str:
+    if isinstance(value, dict):
+        if "history" in value:
+            return f" ({place} has a 'history' but no accountant's 'mechanism')"
+        if value.get("mechanism") in _MECHANISMS:
+            return f" ({place} has a 'mechanism' but no 'history')"
+    return ""
+
+
+def _state_at(place: Place, value: Any, converter: Converter) -> dict[str, Any] | None:
+    if _is_report(value):
+        return _from_report(place, value, converter)
+    if _is_state(value):
+        return _clean(place, value, converter)
+    match value:
+        case StandIn(name=name, state={"history": history}) if not _is_state(value.state):
+            if name in _OPACUS_CLASSES:
+                state = {"history": history, "mechanism": _OPACUS_CLASSES[name]}
+                return _clean(place, state, converter)
+            if name.endswith("Accountant"):
+                raise InputError(
+                    f"{place}: {quote(name)} is an accountant of an unknown kind; "
+                    "save its state_dict() instead of the object"
+                )
+    return None
+
+
+def _from_report(place: Place, report: dict[Any, Any], converter: Converter) -> dict[str, Any]:
+    version = report.get("version")
+    if type(version) is not int or not 1 <= version < 10**9:
+        raise InputError(f"{place}: the report has no valid 'version'")
+    if version > REPORT_VERSION:
+        raise InputError(
+            f"{place.child('version')}: the report has version {version}, and this release "
+            f"reads up to {REPORT_VERSION}; upgrade opacus-pld"
+        )
+    state = report.get("state")
+    if isinstance(state, StandIn):
+        state = state.entries
+    if not isinstance(state, dict) or not _is_state(state):
+        raise InputError(f"{place.child('state')}: the report has no accountant state here")
+    if not isinstance(report.get("privacy_unit"), dict):
+        raise InputError(f"{place.child('privacy_unit')}: the report has no privacy unit here")
+    return _clean(
+        place.child("state"), {**state, "privacy_unit": report["privacy_unit"]}, converter
+    )
+
+
+def _clean(place: Place, state: dict[Any, Any], converter: Converter) -> dict[str, Any]:
+    cleaned = {}
+    for key, value in state.items():
+        try:
+            cleaned[plain_key(key)] = converter.convert(value, read_arrays=key == "history")
+        except InputError as error:
+            raise InputError(f"{place.child(key)}: {error}") from None
+    try:
+        cleaned["history"] = clean_history(cleaned["history"])
+    except ValueError as error:
+        raise InputError(f"{place}: {error}" if place.parent else str(error)) from None
+    return cleaned

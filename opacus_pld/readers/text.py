@@ -1,0 +1,57 @@
+"""Decode a text file, whatever editor or spreadsheet saved it."""
+
+import codecs
+import os
+import re
+from typing import BinaryIO
+
+from opacus_pld.readers.refusal import MAX_BYTES, InputError
+
+# UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
+_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+_BINARY = re.compile("[\x00-\x08\x0e-\x19]")
+_COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+
+
+def read(file: BinaryIO, head: bytes) -> str:
+    """The file's text without byte-order marks, with every line break as a line feed."""
+    if head.startswith(_COMPRESSED):
+        raise InputError("the file is compressed; unpack it first")
+    encoding = _encoding(head)
+    if _BINARY.search(head.decode(encoding, "replace")):
+        raise InputError("the content is not a PyTorch checkpoint, a pickle, JSON or CSV")
+    size = os.fstat(file.fileno()).st_size
+    if size > MAX_BYTES:
+        raise InputError(f"the text has {size:,} bytes, over the limit of {MAX_BYTES:,}")
+    content = _decode(file.read(size), encoding).replace("\ufeff", "").removesuffix("\x1a")
+    content = content.replace("\r\n", "\n").replace("\r", "\n")
+    if not content or content.isspace():
+        raise InputError("the file is empty")
+    if "\0" in content:
+        line = content.count("\n", 0, content.index("\0")) + 1
+        raise InputError(f"line {line}: a zero byte; the file is corrupt or mixes encodings")
+    return content
+
+
+def _encoding(head: bytes) -> str:
+    for encoding in _WIDE_ENCODINGS:
+        if head.startswith("\ufeff".encode(encoding)):
+            return encoding
+    if b"\0" in head and not head.startswith(codecs.BOM_UTF8):
+        for encoding in _WIDE_ENCODINGS:
+            start = head.decode(encoding, "replace")
+            if sum("\t" <= c <= "~" for c in start) > 0.8 * len(start):
+                return encoding
+    return "utf-8"
+
+
+def _decode(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding == "utf-8":
+            # The code page need not be known: all that counts is written in ASCII.
+            return data.decode("cp1252", "replace")
+        raise InputError(
+            f"byte {error.start}: not valid {encoding.upper()}; the file is cut off or corrupt"
+        ) from None
