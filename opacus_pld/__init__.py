@@ -11,6 +11,13 @@ from opacus_pld.mechanisms.laplace import Laplace
 from opacus_pld.mismatch import MismatchWarning
 from opacus_pld.pld.bounds import Bounds
 from opacus_pld.pld.distribution import PLD
+from opacus_pld.readers import InputError, read_state
+from opacus_pld.report.plots import (
+    plot_attack_tradeoff,
+    plot_epsilon_against_delta,
+    plot_epsilon_over_training,
+)
+from opacus_pld.report.report import Report, make_report
 
 __all__ = [
     "PLD",
@@ -20,10 +27,17 @@ __all__ = [
     "ConnectDotsAccountant",
     "EpsilonDelta",
     "Gaussian",
+    "InputError",
     "Laplace",
     "Mechanism",
     "MismatchWarning",
     "PrecisionWarning",
+    "Report",
     "audit_attack",
     "calibrate_noise",
+    "make_report",
+    "plot_attack_tradeoff",
+    "plot_epsilon_against_delta",
+    "plot_epsilon_over_training",
+    "read_state",
 ]
