@@ -1,0 +1,1 @@
+"""A privacy statement about a finished run, as text, Markdown, JSON or HTML."""

@@ -1,0 +1,41 @@
+"""A line on the terminal that shows what slow work is doing."""
+
+import itertools
+import threading
+import time
+from typing import Self, TextIO
+
+_QUIET_SECONDS = 1.5
+_TICK_SECONDS = 0.2
+
+
+class Progress:
+    """Shows `stage` and the time taken, and wipes itself. It writes to terminals only."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stage = "computing"
+        self._stream = stream
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._show, daemon=True)
+
+    def __enter__(self) -> Self:
+        if self._stream.isatty():
+            self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._done.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _show(self) -> None:
+        start, width = time.monotonic(), 0
+        if self._done.wait(_QUIET_SECONDS):
+            return
+        for mark in itertools.cycle("|/-\\"):
+            line = f"{mark} {self.stage} ({time.monotonic() - start:.0f} s)"
+            width = max(width, len(line))
+            print(f"\r{line:{width}}", end="", file=self._stream, flush=True)
+            if self._done.wait(_TICK_SECONDS):
+                break
+        print(f"\r{'':{width}}\r", end="", file=self._stream, flush=True)

@@ -1,0 +1,92 @@
+"""The report that users hold, and the function that makes it."""
+
+import json
+import os
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from opacus_pld.pld.bounds import Bounds
+from opacus_pld.report import blocks, html_form, json_form, plots, wording
+from opacus_pld.report.findings import Findings
+from opacus_pld.report.run import Run, Source, checked_deltas
+
+FORMATS = {".txt": "text", ".md": "markdown", ".json": "json", ".html": "html"}
+
+
+def make_report(source: Source, delta: float | Iterable[float], **options: Any) -> "Report":
+    """The guarantee of a logged run, with its assumptions and what an attacker could do.
+
+    Args:
+        source: An Opacus accountant, its state dict, or the path of a checkpoint, a JSON state,
+            a JSON report or a CSV log. No code from a checkpoint is run.
+        delta: One delta or several. The statement is about the first.
+        options: As for `get_epsilon`. A saved report keeps its `group_size` and `adjacency`
+            unless they are given.
+
+    Raises:
+        InputError: The file gives no run. The message names the file, the place and the cause.
+    """
+    deltas = checked_deltas(delta)
+    return Report(Findings.of(Run.open("make_report", source, options), deltas))
+
+
+class Report:
+    """A snapshot of a run's privacy, from `make_report`. It prints, and renders in a notebook."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+        self._sections = wording.sections(findings)
+
+    @property
+    def epsilon(self) -> Bounds:
+        """The bounds at the first delta."""
+        return next(iter(self._findings.epsilons.values()))
+
+    @property
+    def epsilons(self) -> dict[float, Bounds]:
+        """The bounds at each delta."""
+        return dict(self._findings.epsilons)
+
+    def to_text(self) -> str:
+        return blocks.as_text(self._sections)
+
+    def to_markdown(self) -> str:
+        return blocks.as_markdown(self._sections)
+
+    def to_json(self) -> str:
+        """Strict JSON with unrounded numbers, and the state to recompute them from."""
+        return json_form.dumps(json_form.as_dict(self._findings))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `to_json` holds."""
+        return dict(json.loads(self.to_json()))
+
+    def to_html(self) -> str:
+        """One self-contained page with three plots. It needs matplotlib."""
+        return html_form.page(self._sections[0].title, self._html)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the report in the format of the extension: .txt, .md, .json or .html."""
+        form = FORMATS.get(Path(path).suffix.lower())
+        if form is None:
+            raise ValueError(f"path is {os.fspath(path)!r}; end it in one of {', '.join(FORMATS)}")
+        Path(path).write_text(getattr(self, f"to_{form}")(), encoding="utf-8")
+
+    @cached_property
+    def _html(self) -> str:
+        return html_form.fragment(self._sections, self._findings)
+
+    def __repr__(self) -> str:
+        return self.to_text().rstrip()
+
+    def _repr_markdown_(self) -> str:
+        return self.to_markdown()
+
+    def _repr_html_(self) -> str | None:
+        try:
+            plots.require_matplotlib()
+        except ImportError:
+            return None  # the notebook shows the Markdown
+        return self._html
