@@ -108,7 +108,7 @@ class ConnectDotsAccountant(IAccountant):
 
     # What it cost
 
-    def get_epsilon(self, delta: float, **options: Any) -> float:  # type: ignore[override]
+    def get_epsilon(self, delta: float, **options: Any) -> float:
         """An epsilon that is never below the true one: the number to publish."""
         return self.get_epsilon_bounds(delta, **options).upper
 
@@ -128,7 +128,7 @@ class ConnectDotsAccountant(IAccountant):
         return self._calculator.delta(self._log, epsilon, self._options.updated(options))
 
     @overload
-    def get_tpr_bounds(self, fpr: float, **options: Any) -> Bounds: ...  # type: ignore[overload-overlap]
+    def get_tpr_bounds(self, fpr: float, **options: Any) -> Bounds: ...
     @overload
     def get_tpr_bounds(self, fpr: ArrayLike, **options: Any) -> ArrayBounds: ...
     def get_tpr_bounds(self, fpr: Any, **options: Any) -> Bounds | ArrayBounds:

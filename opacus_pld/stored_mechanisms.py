@@ -42,16 +42,18 @@ class StoredMechanism(NamedTuple):
                 f"no mechanism is named {reprlib.repr(self.name)}; "
                 "import the class that defines it before loading the state"
             )
+        return self.build_as(Mechanism._by_name[self.name])
+
+    def build_as(self, kind: type[Mechanism]) -> Mechanism:
+        if kind.__hash__ is None:
+            raise ValueError(f"{self.name} cannot be saved; {_DECLARE}")
         try:
-            mechanism = Mechanism._by_name[self.name](**dict(self.parameters))
+            return kind(**dict(self.parameters))
         except TypeError as error:
             raise ValueError(
                 f"{self.name} cannot be built from {reprlib.repr(dict(self.parameters))} "
                 f"({error}); give one parameter for each field of the class"
             ) from None
-        if type(mechanism).__hash__ is None:
-            raise ValueError(f"{self.name} cannot be saved; {_DECLARE}")
-        return mechanism
 
 
 def storable(mechanism: Any) -> Mechanism:
@@ -62,12 +64,14 @@ def storable(mechanism: Any) -> Mechanism:
             "pass an instance of Gaussian, Laplace, EpsilonDelta or your own Mechanism"
         )
     stored = StoredMechanism.of(mechanism)
-    if Mechanism._by_name[stored.name] is not type(mechanism):
+    kind, known = type(mechanism), Mechanism._by_name[stored.name]
+    # Not `is`: a notebook cell that runs again defines the same class anew.
+    if (known.__module__, known.__qualname__) != (kind.__module__, kind.__qualname__):
         raise ValueError(
-            f"the name {stored.name!r} now belongs to another class than that of {mechanism}; "
-            "build it from the newest class, or give each class its own name"
+            f"{mechanism} would load as {known}, which has since taken the name {stored.name!r}; "
+            "give each its own, as in `class Mine(Mechanism, name='mine')`"
         )
-    rebuilt = stored.build()
+    rebuilt = stored.build_as(kind)
     # Releases that compare equal are counted as one mechanism, so every field must be compared.
     fields = dataclasses.fields(rebuilt)  # type: ignore[arg-type]
     if rebuilt != mechanism or not all(field.compare for field in fields if field.init):
