@@ -28,9 +28,11 @@ MODES = {
 def adds_noise(run):
     """Whether what this rank is about to send differs from its exact sum."""
     run.backward(next(iter(run.loader)))
-    run.optimizer.pre_step()
+    run.optimizer.clip_and_accumulate()
     part = run.optimizer.params[0]
-    return not torch.allclose(part.grad * run.optimizer.expected_batch_size, part.summed_grad)
+    exact = part.summed_grad.clone()
+    run.optimizer.add_noise()
+    return not torch.equal(part.grad, exact)
 
 
 def train_as_rank(rank, folder):
