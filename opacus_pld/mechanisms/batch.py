@@ -58,9 +58,9 @@ class Run(Protocol):
     def symmetric(self) -> bool:
         """Whether adding and removing an example have the same curve."""
 
-    def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
+    def batches(self, depth: float, accuracy: float) -> list[Batch]:
         """The releases, the least private first.
 
         Blends leak at most e^-depth a step, and cost epsilon a small part of `accuracy`,
-        relatively. A sample's distance from its batch falls with the square of `detail`.
+        relatively.
         """

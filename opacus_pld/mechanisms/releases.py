@@ -60,8 +60,8 @@ class Releases:
         steps_are = not len(self.schedule.noise) or self.schedule.unit.adjacency == "replace-one"
         return steps_are and all(batch.pair.symmetric for batch in self.others)
 
-    def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
-        return [*self.schedule.batches(depth, accuracy, detail), *self.others]
+    def batches(self, depth: float, accuracy: float) -> list[Batch]:
+        return [*self.schedule.batches(depth, accuracy), *self.others]
 
     def largest_loss(self) -> float:
         """A lower bound on epsilon at delta 0: the sum of the losses that each step can reach."""

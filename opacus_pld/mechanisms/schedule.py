@@ -29,10 +29,10 @@ class Schedule:
     def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Schedule":
         return Schedule(self.noise[rows], self.rate[rows], self.counts[rows], self.unit)
 
-    def batches(self, depth: float, accuracy: float, detail: int) -> list[Batch]:
+    def batches(self, depth: float, accuracy: float) -> list[Batch]:
         """See `Run.batches`."""
         if len(self.noise) < 16:
-            return [self[i : i + 1]._batch(detail) for i in range(len(self.noise))]
+            return [self[i : i + 1]._batch() for i in range(len(self.noise))]
         score = math.sqrt(2 * depth)
         # Rungs `spacing` apart cost about (spacing * score)^2 / 4 of epsilon.
         spacing = 2.0 ** math.floor(math.log2(math.sqrt(min(accuracy, 0.01) * 3) / (score + 2)))
@@ -42,11 +42,11 @@ class Schedule:
             crowd = self[rows]
             rungs = _rungs_below(crowd.noise, spacing)
             for part in _cut(rungs, _MOST_WIDTH // 4):
-                batches.append(crowd[part]._blended(rungs[part], spacing, score, detail))
+                batches.append(crowd[part]._blended(rungs[part], spacing, score))
         rest = self[plain]
         most = max(1, _MOST_WIDTH // (self.unit.sensitivity + 1))
         levels = np.floor(np.log2(rest.noise) * 2.0**40).astype(np.int64)
-        return batches + [rest[part]._batch(detail) for part in _cut(levels, most, distinct=False)]
+        return batches + [rest[part]._batch() for part in _cut(levels, most, distinct=False)]
 
     def _crowded_rates(self, spacing: float) -> Iterator[NDArray[np.bool_]]:
         """The rows of each rate whose noise levels far outnumber the rungs they would need."""
@@ -59,13 +59,13 @@ class Schedule:
             if 1.5 * len(np.union1d(rungs, rungs + 1)) < rows.sum():
                 yield rows
 
-    def _batch(self, detail: int) -> Batch:
-        key = (self.noise.tobytes(), self.rate.tobytes(), self.counts.tobytes(), self.unit, detail)
+    def _batch(self) -> Batch:
+        key = (self.noise.tobytes(), self.rate.tobytes(), self.counts.tobytes(), self.unit)
         pair = gaussian_pair(self.noise, self.rate, self.unit)
         if len(self.noise) == 1:
             return Batch(key, pair, self.counts, pair, self.counts)
         # Less noise dominates. So does a higher rate, which for a group we do not rely on.
-        spacing = _SAMPLE_SPACING / detail**2
+        spacing = _SAMPLE_SPACING
         rates = np.log(self.rate) // spacing if self.unit.group_size == 1 else self.rate
         places = np.log(self.noise) // spacing + 1j * rates
         _, first, place = np.unique(places, return_index=True, return_inverse=True)
@@ -74,9 +74,7 @@ class Schedule:
         sample = gaussian_pair(self.noise[first], highest, self.unit)
         return Batch(key, pair, self.counts, sample, np.bincount(place, self.counts))
 
-    def _blended(
-        self, rungs: NDArray[np.int64], spacing: float, score: float, detail: int
-    ) -> Batch:
+    def _blended(self, rungs: NDArray[np.int64], spacing: float, score: float) -> Batch:
         """Each step as a mixture of the two rungs around its noise, which errs in second order.
 
         With mu = 1 / noise, the Gaussian's delta(eps) is the integral over m from 0 to mu of
@@ -98,7 +96,7 @@ class Schedule:
         # Far more than the rounding of the weights, and of the rungs within NOISE_PLAY.
         weights += np.array([[-1.0], [1.0]]) * (1e-11 / spacing)
         leak = float(self.counts @ self.rate * special.ndtr(-score)) * (1 + 1e-9)
-        plain = self._batch(detail)
+        plain = self._batch()
         pair = gaussian_pair(noise, np.full_like(noise, self.rate[0]), self.unit)
         blend = Blend(first, weights.clip(0, 1), leak)
         key = (plain.key, spacing, score)

@@ -1,7 +1,7 @@
 """One direction of a run, discretised afresh for each query."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from opacus_pld.pld.curve import Curve
 from opacus_pld.pld.direction import Direction, evaluate
 from opacus_pld.pld.discretize import discretize
 from opacus_pld.pld.factor import Steps
-from opacus_pld.pld.outline import Outline, subdivide
+from opacus_pld.pld.outline import Outline
 from opacus_pld.pld.plan import Plan, choose_reach, tolerable_noise
 from opacus_pld.pld.resources import Resources
 from opacus_pld.pld.survey import Aim, Survey
@@ -35,15 +35,12 @@ class Adaptive(Direction):
         sides = [False] if run.symmetric else [False, True]
         return [cls(run, swapped, resources, memory) for swapped in sides]
 
-    def look(self, log_delta: float, accuracy: float, detail: int = 1) -> Survey:
+    def look(self, log_delta: float, accuracy: float) -> Survey:
         depth = math.log(self._run.steps / accuracy) - log_delta + 3
-        self._depth, self.detail = 4.0 * math.ceil(depth / 4), detail
+        self._depth = 4.0 * math.ceil(depth / 4)
         self._rebatch(accuracy)
         outlines = [
-            (self._outline(("sample", batch.key), batch.sample, detail), batch.sample_counts)
-            if batch.sample is not batch.pair or detail > 1
-            else (self._outline(batch.key, batch.pair, 1), batch.sample_counts)
-            for batch in self._batches
+            (self._outline(batch, batch.sample), batch.sample_counts) for batch in self._batches
         ]
         self._survey = Survey(outlines, self._depth)
         return self._survey
@@ -59,30 +56,31 @@ class Adaptive(Direction):
             self._rebatch(accuracy)
         rows = sum(len(batch.counts) for batch in self._batches)
         kernel = plan.kernel(gap, self._resources.most_bins(rows, len(plan.resolved), effort))
-        sources = self._sources(plan, aim, scale, gap, effort)
+        sources = self._sources(plan, aim, gap, effort)
         # Reuse pays only where a run can grow by new batches.
         memory = self._memory if len(sources) > 1 else Cache(0)
         leak = sum(batch.blend.leak for batch in self._batches if batch.blend)
         return evaluate(sources, plan, aim, kernel, leak, memory, self._resources.device)
 
     def _rebatch(self, accuracy: float) -> None:
-        batches = self._run.batches(self._depth, accuracy, self.detail)
+        batches = self._run.batches(self._depth, accuracy)
         self._batches = [batch.swapped() for batch in batches] if self._swapped else batches
         self._accuracy = accuracy
 
-    def _outline(self, key: Hashable, pair: Pair, detail: int) -> Outline:
-        inputs = (self._depth, detail, self._resources.device)
-        return self._memory.get(("outline", key, inputs), partial(Outline.of, pair, *inputs))
+    def _outline(self, batch: Batch, pair: Pair) -> Outline:
+        """Of the batch's own pair, or of its sample."""
+        inputs = (self._depth, self._resources.device)
+        key = ("outline", batch.key, pair is batch.pair, inputs)
+        return self._memory.get(key, partial(Outline.of, pair, *inputs))
 
-    def _sources(self, plan: Plan, aim: Aim, scale: float, gap: float, effort: int) -> list[Source]:
-        demands, rows = [], []
-        for batch in self._batches:
-            outline = self._outline(batch.key, batch.pair, 1)
-            demands.append(dots.demand(batch, outline, plan, aim, scale))
-            rows.append(len(outline.landmarks))
+    def _sources(self, plan: Plan, aim: Aim, gap: float, effort: int) -> list[Source]:
+        demands = [
+            dots.demand(batch, self._outline(batch, batch.pair), plan, aim)
+            for batch in self._batches
+        ]
         widths = [batch.pair.width for batch in self._batches]
         most = [self._resources.most_dots(width, sum(widths), effort) for width in widths]
-        cuts = dots.share_out(demands, rows, most, plan.dots_variance(gap))
+        cuts = dots.share_out(demands, most, plan.dots_variance(gap))
         context = (self._depth, plan.reach, self._resources.device)
         return [
             Source((batch.key, parts.tobytes(), context), partial(self._steps, batch, parts, plan))
@@ -90,7 +88,6 @@ class Adaptive(Direction):
         ]
 
     def _steps(self, batch: Batch, parts: NDArray[np.int64], plan: Plan) -> Steps:
-        landmarks = self._outline(batch.key, batch.pair, 1).landmarks
-        places = subdivide(np.minimum(landmarks, plan.reach), parts)
-        measures = discretize(batch.pair, tensor(places, self._resources.device), plan.reach)
-        return Steps(measures, batch.counts, batch.blend)
+        landmarks = np.minimum(self._outline(batch, batch.pair).landmarks, plan.reach)
+        places = tensor(dots.subdivide(landmarks, parts), self._resources.device)
+        return Steps(discretize(batch.pair, places, plan.reach), batch.counts, batch.blend)

@@ -77,6 +77,7 @@ class LowerCurve(NamedTuple):
 class Curve(NamedTuple):
     lower: LowerCurve
     upper: UpperCurve
+    shift: float = 0.0  # in epsilon, from where the survey expected the curve
 
     def epsilon(self, delta: float) -> Bounds:
         return Bounds(max(0.0, self.lower.epsilon(delta)), max(0.0, self.upper.epsilon(delta)))

@@ -16,10 +16,8 @@ from opacus_pld.pld.survey import Aim, Survey
 
 
 class Direction(ABC):
-    detail = 1  # of the last `look`
-
     @abstractmethod
-    def look(self, log_delta: float, accuracy: float, detail: int = 1) -> Survey:
+    def look(self, log_delta: float, accuracy: float) -> Survey:
         """Survey the run, deep enough that cut tails cost a delta of that size little."""
 
     @abstractmethod
@@ -49,5 +47,6 @@ def evaluate(
     main = plan.resolved[0]
     moments = spectra[plan.parts.index(main)].log_moments[1]
     shifts = (moments - main.log_moment) / main.piece.order
-    centres = aim.epsilon + np.where(np.abs(shifts) < 1e30, shifts, 0)
-    return invert(spectra, hazards, leak, kernel, centres, device)
+    shifts = np.where(np.abs(shifts) < 1e30, shifts, 0)
+    curve = invert(spectra, hazards, leak, kernel, aim.epsilon + shifts, device)
+    return curve._replace(shift=float(shifts.mean()))

@@ -47,8 +47,7 @@ class OnLattice(Direction):
             for lattice in [make()]
         ]
 
-    @cached_property
-    def _survey(self) -> Survey:
+    def _fresh_survey(self) -> Survey:
         return Survey([(outline, counts) for outline, counts, _ in self._summaries], 110.0)
 
     @property
@@ -68,9 +67,10 @@ class OnLattice(Direction):
 
     @property
     def infinite_mass(self) -> float:
-        return self._survey.escaping
+        return self._fresh_survey().escaping
 
-    def look(self, log_delta: float, accuracy: float, detail: int = 1) -> Survey:
+    def look(self, log_delta: float, accuracy: float) -> Survey:
+        self._survey = self._fresh_survey()
         return self._survey
 
     def ceiling(self, delta: float) -> float:
@@ -129,7 +129,7 @@ class OnLattice(Direction):
 
     def _extent(self, sign: int) -> int:
         """In intervals: how far the sum times `sign` can go, but for a chance of e^-40."""
-        orders = 2.0 ** np.arange(-8, 8, 0.5) / max(self._survey.spread, self._interval)
+        orders = 2.0 ** np.arange(-8, 8, 0.5) / max(self._fresh_survey().spread, self._interval)
         totals, end = np.zeros(len(orders)), 0
         for make, count in self._factors:
             lattice = make()
@@ -168,4 +168,4 @@ def _outline(lattice: Lattice, losses: Array) -> Outline:
     points = np.maximum.accumulate(np.add.reduceat(masses * losses, starts) / pooled)[None]
     log_masses = np.where(pooled > 1e-290, np.log(pooled), NOTHING)[None]
     escaping = np.array([lattice.log_infinite])
-    return Outline(points, log_masses, escaping, points, log_masses[:, 1:], np.zeros(1))
+    return Outline(points, log_masses, escaping, points, log_masses[:, 1:])

@@ -13,6 +13,8 @@ from opacus_pld.pld.survey import Aim, Survey, Table, round_up
 from opacus_pld.pld.transform import fast_size
 
 _MOST_PIECES = 8
+_ROUND_OFF = 4e-12
+_LOOK_AHEAD = np.array([1, 2, 3, 4, 6, 9])[:, None]
 _BLUR_SHARE = 0.25  # of the gap between the bounds; the dots get the rest
 
 
@@ -21,6 +23,7 @@ class Part(NamedTuple):
 
     piece: Piece
     log_bound: float  # its Chernoff bound at the aim, over the aim's delta
+    log_weight: float  # the same at the best order
     slope: float  # of -log delta
     period: float
     log_moment: float
@@ -35,19 +38,20 @@ class Plan(NamedTuple):
     def of(cls, survey: Survey, aim: Aim, noise: float, reach: float) -> "Plan":
         table = survey.table(reach)
         # Round-off is relative to a piece's Chernoff bound, so that must not be far above delta.
-        most_log_bound = math.log(min(max(noise * 1e10 / math.sqrt(survey.steps), 30), 1e6))
+        round_off = _ROUND_OFF * (3 + (1 + table.orders[1:]) * survey.travel)
+        limits = np.log(np.clip(noise / round_off, 30, 1e8))
         parts: list[Part] = []
         top = len(table.ceilings) - 1
         while top >= 0:
-            limit = most_log_bound if len(parts) < _MOST_PIECES - 1 else math.inf
-            part, top = _next_part(table, top, aim, math.log(noise), limit)
+            last = len(parts) == _MOST_PIECES - 1
+            part, top = _next_part(table, top, aim, math.log(noise), limits, last)
             parts.append(part)
         return cls(parts, reach, noise)
 
     @property
     def resolved(self) -> list[Part]:
         """The parts that need more than their Chernoff bound, the largest first."""
-        ranked = sorted(self.parts, key=lambda part: -part.log_bound)
+        ranked = sorted(self.parts, key=lambda part: -part.log_weight)
         return ranked[:1] + [part for part in ranked[1:] if part.log_bound > math.log(self.noise)]
 
     @property
@@ -61,7 +65,7 @@ class Plan(NamedTuple):
 
     def variance(self, gap: float) -> float:
         """The added variance of the summed loss that moves epsilon by `gap`."""
-        weights = np.exp(np.minimum([part.log_bound for part in self.resolved], 0))
+        weights = np.exp(np.minimum([part.log_weight for part in self.resolved], 0))
         slopes = np.array([part.slope for part in self.resolved])
         return 2 * gap / (1 + max(slopes[0], float((weights * slopes).max())))
 
@@ -93,47 +97,60 @@ def choose_reach(survey: Survey, aim: Aim, noise: float) -> float:
 
 
 def _next_part(
-    table: Table, top: int, aim: Aim, log_noise: float, most_log_bound: float
+    table: Table, top: int, aim: Aim, log_noise: float, limits: Array, last: bool
 ) -> tuple[Part, int]:
-    """The widest piece under the ceiling `top` whose bound is small enough, and the next `top`."""
-    orders = table.orders[1:]
-    moments = table.pieces(top)
-    moments[np.isnan(moments) | (moments < -1e100)] = -1e100
-    tilted = moments[1:] - (orders * aim.epsilon + aim.log_delta)[:, None]
-    bounds = tilted + log_chernoff_factor(orders)[:, None]
-    best = bounds.min(0)
-    band = int(np.argmax(best <= max(most_log_bound, best[-1] + 1)))
+    """The widest piece under the ceiling `top` that one tilt can serve, and the next `top`.
 
-    tilted, bounds = tilted[:, band], bounds[:, band]
-    heights = tilted - np.log(orders * (1 + orders))
-    saddle = int(heights.argmin())
-    if best[band] < log_noise:  # negligible, at the gentlest tilt that shows it
-        usable = np.arange(len(orders)) == np.argmax(bounds < log_noise)
-    else:
-        usable = heights <= heights[saddle] + 2
-    left = max(moments[0, band] - aim.log_delta - log_noise, 4) / orders
-    index, steeper, period = _shortest_period(orders, usable, left, tilted - log_noise + 1)
-    floor = float(table.ceilings[band - 1]) if band else -math.inf
-    piece = Piece(floor, float(table.ceilings[top]), float(orders[index]), steeper)
-    log_moment = float(table.totals[1 + index, top])
-    return Part(piece, float(bounds[index]), float(orders[saddle]), period, log_moment), band - 1
-
-
-def _shortest_period(
-    orders: Array, usable: np.ndarray[tuple[int], np.dtype[np.bool_]], left: Array, excess: Array
-) -> tuple[int, float, float]:
-    """The usable order (by index) and the steeper order that let the least wrap around.
-
-    `left` is the period that the left tail needs, and `excess` the log of a bound on the right.
+    The arrays are by (order, lowest band of the piece).
     """
-    choices = np.flatnonzero(usable)
-    chosen = orders[choices, None]
-    steps = orders - chosen
-    right = np.where((steps > 0) & (orders <= 8 * chosen), np.maximum(excess, 1) / steps, math.inf)
-    steeper = orders[right.argmin(-1)]
-    needs = right.min(-1)
+    orders = table.orders[1:, None]
+    moments = np.fmax(table.pieces(top), -1e100)[:, : 1 if last else None]
+    tilted = moments[1:] - (orders * aim.epsilon + aim.log_delta)
+    bounds = tilted + log_chernoff_factor(orders)
+    heights = tilted - np.log(orders * (1 + orders))
+    saddles = heights.argmin(0)
+    left = np.maximum(moments[0] - aim.log_delta - log_noise, 4) / orders
+    right, steeper = _right_needs(orders, np.maximum(tilted - log_noise + 1, 1), left[-1])
+    # A gentler tilt than the saddle point's wraps less around, but leaves more round-off.
+    usable = (bounds <= limits[:, None]) | (heights <= heights.min(0) + 1)
+    periods = np.where(
+        usable & (orders <= 1.5 * orders[saddles, 0]), np.maximum(left, right), math.inf
+    )
+    choices = (np.log(periods) + 0.03 * heights).argmin(0)
+
+    columns = np.arange(len(choices))
+    period, bound = periods[choices, columns], bounds[choices, columns]
+    negligible = bounds.min(0) < log_noise
+    if negligible[0]:  # at the gentlest tilt that shows it
+        band, index = 0, int(np.argmax(bounds[:, 0] < log_noise))
+    else:
+        narrowest = np.count_nonzero(~negligible) - 1
+        enough = max(
+            period[narrowest], (-aim.log_delta - log_noise) / orders[saddles[narrowest], 0]
+        )
+        enough = 2 * period[narrowest] if aim.epsilon < enough / 8 else 3 * enough
+        good = (bound <= np.maximum(limits[choices], bound[narrowest] + 1)) & (period <= enough)
+        band = int(np.argmax(good))
+        index = int(choices[band])
+    floor = float(table.ceilings[band - 1]) if band else -math.inf
+    piece = Piece(
+        floor, float(table.ceilings[top]), float(orders[index, 0]), float(steeper[index, band])
+    )
+    slope, log_moment = float(orders[saddles[band], 0]), float(table.totals[1 + index, top])
+    weight = float(bounds[saddles[band], band])
+    return Part(
+        piece, float(bounds[index, band]), weight, slope, float(period[band]), log_moment
+    ), band - 1
+
+
+def _right_needs(orders: Array, excess: Array, shortest: Array) -> tuple[Array, Array]:
+    """The period that the right tail needs, and the steeper order whose bound, `excess`, shows it."""
+    ahead = np.minimum(np.arange(len(orders)) + _LOOK_AHEAD, len(orders) - 1)
+    steps = orders[ahead] - orders
+    needs = np.where((steps > 0) & (steps <= 7 * orders), excess[ahead] / steps, math.inf)
+    best = needs.argmin(0)
+    steeper = orders[ahead[best, np.arange(len(orders))[:, None]], 0]
+    right = needs.min(0)
     # The steepest order has none above it; its tilt leaves no mass to the right anyway.
-    steeper[needs == math.inf], needs[needs == math.inf] = 2 * orders[-1], 2 * left[-1]
-    periods = np.maximum(needs, left[choices])
-    pick = int(periods.argmin())
-    return int(choices[pick]), float(steeper[pick]), float(periods[pick])
+    right[-1], steeper[-1] = 2 * shortest, 2 * orders[-1]
+    return right, steeper

@@ -41,12 +41,12 @@ class Resources:
     def most_bins(self, rows: int, pieces: int, effort: int) -> int:
         """Within the memory limit, and within seconds even if no frequency can be dropped."""
         affordable = self.memory_limit // (_BYTES_PER_BIN + _BYTES_PER_PIECE_BIN * pieces)
-        return min(affordable, 2 ** (16 + 2 * effort), max(2**13, 2**27 // rows))
+        return min(affordable, 2 ** (16 + 2 * effort), max(2**14, 2**23 // rows))
 
     def most_dots(self, width: int, total_width: int, effort: int) -> int:
         """The same for each row of a batch of that `Pair.width`."""
         affordable = self.memory_limit // (_BYTES_PER_DOT * width)
-        return min(affordable, 2 ** (14 + 2 * effort), max(2**9, 2**25 // total_width))
+        return min(affordable, 2 ** (14 + 2 * effort), max(2**10, 2**23 // total_width))
 
 
 def _usable(name: Any) -> torch.device:

@@ -15,7 +15,6 @@ LEAST_DELTA = 1e-300
 _PASSES = 7
 _FIRST_TRY = 0.7  # of the tolerance: a miss costs a second pass
 _GLANCE = 3e-3  # the accuracy that usually shows a direction to be the lesser
-_MOST_DETAIL = 32
 
 
 def checked_delta(value: float) -> float:
@@ -53,7 +52,8 @@ def _epsilon(
     scale = max(aim.epsilon, aim.high / 4, rival.lower, 0.01 / aim.order)
     stalls = 0
     for effort in range(_PASSES):
-        found = direction.curve(aim, accuracy, scale, effort).epsilon(delta)
+        curve = direction.curve(aim, accuracy, scale, effort)
+        found = curve.epsilon(delta)
         before, bounds = bounds, bounds.narrowed(found)
         if bounds.upper <= rival.upper or is_tight(rival.larger(bounds), tolerance):
             break
@@ -61,15 +61,15 @@ def _epsilon(
         if stalls > 1:
             break
         if bounds.upper < math.inf:
-            aim = aim._replace(epsilon=max(bounds.lower, bounds.upper / 2), high=bounds.upper)
-            planned, scale = accuracy * scale, max(aim.epsilon, rival.lower)
+            estimate = min(aim.epsilon + curve.shift, bounds.upper - 2 / aim.order)
+            estimate = max(estimate, bounds.lower, bounds.upper / 8)
+            aim = aim._replace(epsilon=estimate - curve.shift, high=bounds.upper)
+            planned, scale = accuracy * scale, max(estimate, rival.lower)
             wanted = tolerance * scale + ABSOLUTE_TOLERANCE
             accuracy = _next_gap(planned, found.upper - found.lower, wanted) / scale
         if effort or rival.upper:  # a flat curve is sensitive to the cut tails
-            depth = math.log(delta) - 8 * effort
-            aim = aim._replace(
-                log_delta=direction.look(depth, accuracy).aim_at_delta(delta).log_delta
-            )
+            survey = direction.look(math.log(delta) - 8 * effort, min(accuracy, tolerance))
+            aim = aim._replace(log_delta=survey.aim_at_delta(delta).log_delta)
     return bounds
 
 
@@ -105,10 +105,10 @@ def _delta(
         if bounds.upper <= max(rival.upper, LEAST_DELTA) or miss <= 1:
             return bounds, True
         accuracy = min(tolerance * _FIRST_TRY, accuracy * min(max(0.6 / miss, 0.03), 0.5))
-        log_delta = math.log(max(bounds.lower, rival.lower, bounds.upper * 1e-3))
-        if log_delta < aim.log_delta:
-            aim = aim._replace(log_delta=log_delta)
-        direction.look(aim.log_delta - 8 * effort, accuracy, direction.detail)
+        least = max(bounds.lower, rival.lower)
+        aim = aim_at_epsilon(direction, epsilon - curve.shift, accuracy, least / 1e3**effort)
+        log_delta = math.log(max(least, bounds.upper * 1e-3))
+        aim = aim._replace(log_delta=min(aim.log_delta, log_delta), high=epsilon)
     return bounds, False
 
 
@@ -122,14 +122,9 @@ def _miss(curve: Curve, epsilon: float, bounds: Bounds, tolerance: float) -> flo
 def aim_at_epsilon(direction: Direction, epsilon: float, accuracy: float, enough: float) -> Aim:
     """Survey ever deeper until delta comes into view, or is known to be less than `enough`."""
     floor = max(math.log(enough) if enough else -math.inf, LEAST_LOG_DELTA)
-    log_delta, detail = max(floor, -24.0), 1
+    log_delta = max(floor, -24.0)
     while True:
-        survey = direction.look(log_delta, accuracy, detail)
-        aim = survey.aim_at_epsilon(epsilon)
-        if survey.coarseness > 0.5 and detail < _MOST_DETAIL:
-            # A mean that is off by many deviations would suggest the wrong tilt.
-            detail = min(detail * math.ceil(math.sqrt(4 * survey.coarseness)), _MOST_DETAIL)
-        elif aim.log_delta < log_delta and log_delta > floor:
-            log_delta = max(floor, min(1.5 * log_delta, max(aim.log_delta - 4, 3 * log_delta)))
-        else:
+        aim = direction.look(log_delta, accuracy).aim_at_epsilon(epsilon)
+        if aim.log_delta >= log_delta or log_delta <= floor:
             return aim._replace(log_delta=max(aim.log_delta, floor))
+        log_delta = max(floor, min(1.5 * log_delta, max(aim.log_delta - 4, 3 * log_delta)))

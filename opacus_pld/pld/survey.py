@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from opacus_pld.pld.outline import Outline
 
 _MOST_BANDS = 48
 _CHERNOFF_EXCESS = 2.5  # the usual log of a Chernoff bound over the truth
+_SHARP_BEND = 12.0
 LEAST_LOG_DELTA = -700.0
 
 
@@ -31,7 +33,8 @@ class Aim(NamedTuple):
     order: float  # the slope of -log delta
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     """Log moments of the outcomes whose every step stays under a ceiling, by (order, ceiling)."""
 
     orders: Array  # the first is 0
@@ -44,6 +47,7 @@ class Table(NamedTuple):
         gains = self.gains[:, top::-1].cumsum(-1)[:, ::-1]
         return self.totals[:, top, None] + np.log(-np.expm1(-gains))
 
+    @cached_property
     def chernoff(self) -> Array:
         """The logs of Chernoff bounds on delta(0): for each band, and last for the whole."""
         bands = self.totals + np.log(-np.expm1(-self.gains))
@@ -57,7 +61,7 @@ class Survey:
         self._outlines = outlines
         self.steps = sum(float(counts.sum()) for _, counts in outlines)
         self.top = max(float(outline.points.max()) for outline, _ in outlines)
-        mean, variance, bulk, self._excess, hazard = np.sum(
+        mean, variance, bulk, self.travel, hazard = np.sum(
             [_statistics(outline) @ counts for outline, counts in outlines], 0
         )
         self.spread = math.sqrt(variance) + 1e-30
@@ -67,23 +71,13 @@ class Survey:
         extent = max(self.top, 0) + self.spread + 1e-6 * self._bulk
         least = 0.05 / (extent + abs(mean))
         most = max(4e6 / extent, min(256 / min(self.spread, self._bulk), 1e13 / extent))
-        # A deep tail is sensitive to the order.
-        per_octave = 2 if depth < 100 else 4 if depth < 300 else 8
-        first, last = (round(math.log2(order) * per_octave) for order in (least, most))
-        self._orders = np.append(0.0, 2.0 ** (np.arange(first, last + 1) / per_octave))
-
-    @property
-    def coarseness(self) -> float:
-        """How far the outlines overstate the mean loss, in standard deviations."""
-        return float(self._excess / self.spread)
+        self._orders = np.append(0.0, _powers(least, most, 2))
+        self._fine = 2 ** math.ceil(math.log2(depth / 5))
+        self._whole = self._table(math.inf)
 
     def table(self, reach: float) -> Table:
         """With losses above `reach` counted as that."""
-        return self._table(reach) if reach < self.top else self._whole_table
-
-    @cached_property
-    def _whole_table(self) -> Table:
-        return self._table(math.inf)
+        return self._table(reach) if reach < self.top else self._whole
 
     def _table(self, reach: float) -> Table:
         top = round_up(max(min(reach, self.top), self._bulk), 8)
@@ -104,10 +98,6 @@ class Survey:
         gains[:, 0] = math.inf
         return Table(self._orders, ceilings, totals, gains)
 
-    @cached_property
-    def _chernoff(self) -> Array:
-        return self._whole_table.chernoff()
-
     def _log_finite(self, delta: float) -> float:
         return math.log(max(delta - self.escaping, delta * 1e-15))
 
@@ -115,7 +105,7 @@ class Survey:
         """A valid upper bound on epsilon."""
         if delta <= self.escaping:
             return math.inf
-        orders, logs = self._orders[1:], self._chernoff[:, -1]
+        orders, logs = self._orders[1:], self._whole.chernoff[:, -1]
         # Far more than the round-off of a step's log moment, at its size and at its terms'.
         slack = 1e-11 * (np.abs(logs) + self.steps * (1 + orders * self._largest) + 1e3)
         return max(0.0, float(((logs + slack - math.log(delta - self.escaping)) / orders).min()))
@@ -126,20 +116,46 @@ class Survey:
 
     def aim_at_delta(self, delta: float) -> Aim:
         log_delta = self._log_finite(delta)
-        levels = log_delta + np.array([_CHERNOFF_EXCESS, -1.0])[:, None, None]
-        epsilons = (self._chernoff - levels) / self._orders[1:, None]
+        aim = self._aim_at_level(log_delta)
+        return self._aim_at_level(log_delta) if self._zoom(aim) else aim
+
+    def aim_at_epsilon(self, epsilon: float) -> Aim:
+        epsilon = min(epsilon, self._aim_at_level(LEAST_LOG_DELTA).high)
+        aim = self._aim_at(epsilon)
+        return self._aim_at(epsilon) if self._zoom(aim) else aim
+
+    def _aim_at_level(self, log_delta: float) -> Aim:
+        levels = np.array([min(log_delta + _CHERNOFF_EXCESS, log_delta / 3), log_delta - 1])
+        epsilons = (self._whole.chernoff - levels[:, None, None]) / self._orders[1:, None]
         least = epsilons.min(1)
         epsilon, high = np.minimum(least[:, :-1].max(-1), least[:, -1])
         order = self._orders[1 + epsilons[1, :, least[1, :-1].argmax()].argmin()]
         return Aim(max(float(epsilon), 0.0), max(float(high), 0.0), log_delta, float(order))
 
-    def aim_at_epsilon(self, epsilon: float) -> Aim:
-        epsilon = min(epsilon, self.aim_at_delta(math.exp(LEAST_LOG_DELTA)).high)
-        logs = self._chernoff - self._orders[1:, None] * epsilon
+    def _aim_at(self, epsilon: float) -> Aim:
+        logs = self._whole.chernoff - self._orders[1:, None] * epsilon
         least = logs.min(0)
         log_delta = min(np.logaddexp.reduce(least[:-1]), least[-1]) - _CHERNOFF_EXCESS
         order = self._orders[1 + logs[:, least[:-1].argmax()].argmin()]
         return Aim(epsilon, epsilon, max(float(log_delta), LEAST_LOG_DELTA), float(order))
+
+    def _zoom(self, aim: Aim) -> bool:
+        """Add orders near the aim's if the moments bend sharply there, as in a heavy or deep tail."""
+        index = int(np.searchsorted(self._orders, aim.order))
+        orders, totals = (
+            self._orders[index - 1 : index + 2],
+            self._whole.totals[index - 1 : index + 2, -1],
+        )
+        if len(orders) < 3:
+            return False
+        rises, steps = np.diff(totals), np.diff(orders)
+        if not rises[1] - rises[0] * steps[1] / steps[0] > _SHARP_BEND:
+            return False
+        known = len(self._orders)
+        self._orders = np.union1d(self._orders, _powers(aim.order / 2, aim.order * 1.5, self._fine))
+        if len(self._orders) > known:
+            self._whole = self._table(math.inf)
+        return len(self._orders) > known
 
     def setback(self, log_chance: float) -> float:
         """How far below 0 the other steps' losses can add up, but for that chance."""
@@ -152,14 +168,19 @@ class Survey:
         return float(np.fmin.reduce((totals - log_chance) / orders, initial=-log_chance))
 
 
+def _powers(least: float, most: float, per_octave: int) -> Array:
+    first, last = (round(math.log2(value) * per_octave) for value in (least, most))
+    return 2.0 ** (np.arange(first, last + 1) / per_octave)
+
+
 def _statistics(outline: Outline) -> Array:
-    """Per row: mean, variance, the squared size of a usual loss, mean excess, escape hazard."""
+    """Per row: mean, variance, the squared size of a usual loss, mean |loss|, escape hazard."""
     masses, points = np.exp(outline.log_masses), outline.points
     mean = (masses * points).sum(-1)
     variance = (masses * (points - mean[:, None]) ** 2).sum(-1)
     usual = (masses * np.minimum(np.abs(points), 1)).sum(-1)
     hazard = -np.log1p(-np.exp(np.minimum(outline.log_escaping, 0)))
-    return np.array([mean, variance, usual**2, outline.mean_excess, hazard])
+    return np.array([mean, variance, usual**2, (masses * np.abs(points)).sum(-1), hazard])
 
 
 def _log_sums(exponents: Array, starts: np.ndarray[tuple[int], np.dtype[np.intp]]) -> Array:

@@ -30,19 +30,21 @@ def tpr_bounds(
     lower, upper = rates.copy(), rates.copy()  # guessing reaches the diagonal
     for direction in directions:
         known = _Envelopes(rates)
-        accuracy = width / 2
+        accuracy, shift = width / 2, 0.0
         tried: list[float] = []
         for _ in range(_ROUNDS):
             misses = _misses(np.maximum(lower, known.lower), known.upper, width)
             if misses.max() <= 1:
                 break
             epsilon = known.log_slope(int(misses.argmax()))
-            aim = aim_at_epsilon(direction, epsilon, accuracy, _NEGLIGIBLE * 1e-3)
+            aim = aim_at_epsilon(direction, epsilon - shift, accuracy, _NEGLIGIBLE * 1e-3)
             repeats = sum(abs(epsilon - earlier) * (1 + aim.order) < 0.2 for earlier in tried)
             if repeats > 4:
                 break
             tried.append(epsilon)
-            known.add(direction.curve(aim, accuracy / 4**repeats, 1.0, repeats))
+            curve = direction.curve(aim._replace(high=epsilon), accuracy / 4**repeats, 1.0, repeats)
+            known.add(curve)
+            shift = curve.shift
         lower, upper = np.maximum(lower, known.lower), np.maximum(upper, known.upper)
     return ArrayBounds(lower, upper), bool(_misses(lower, upper, width).max() <= 1)
 
