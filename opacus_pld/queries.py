@@ -139,12 +139,13 @@ class Calculator:
 def _epsilon(run: Releases, directions: list[Direction], delta: float, tolerance: float) -> Bounds:
     if run.steps == 0 or delta == 1:
         return Bounds(0.0, 0.0)
+    if run.exposure() > delta:
+        return Bounds(math.inf, math.inf)
     ceiling, spent = run.added_up()
     ceiling = ceiling if Fraction(delta) >= spent else math.inf
-    # Epsilon falls with delta, so the lower bound at a tiny delta holds at 0 too.
-    bounds = solve.epsilon_bounds(directions, delta or solve.LEAST_DELTA, tolerance, ceiling)
     if delta == 0:
-        return Bounds(max(bounds.lower, run.largest_loss()), ceiling)
+        return Bounds(run.largest_loss(), ceiling)
+    bounds = solve.epsilon_bounds(directions, delta, tolerance, ceiling)
     return Bounds(bounds.lower, math.inf) if run.noiseless else bounds
 
 
@@ -154,7 +155,7 @@ def _delta(
     total, spent = run.added_up()
     if run.steps == 0 or (total <= epsilon and total < math.inf and spent == 0):
         return Bounds(0.0, 0.0), True
-    return solve.delta_bounds(directions, min(epsilon, 1e100), tolerance)
+    return solve.delta_bounds(directions, min(epsilon, 1e100), tolerance, run.exposure())
 
 
 def _tpr(

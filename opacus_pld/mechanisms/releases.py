@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ import torch
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.mechanisms.batch import Array, Batch
 from opacus_pld.mechanisms.gaussian import Gaussian, check_noise, gaussian_pair, noiseless_pair
-from opacus_pld.mechanisms.pair import NOTHING, Pair
+from opacus_pld.mechanisms.gaussian_pairs import GaussianPair
+from opacus_pld.mechanisms.pair import NOTHING, Pair, Swapped
 from opacus_pld.mechanisms.schedule import Schedule
 
 
@@ -67,12 +69,23 @@ class Releases:
         """A lower bound on epsilon at delta 0: the sum of the losses that each step can reach."""
         if len(self.schedule.noise):
             return math.inf
-        totals = np.zeros(2)
+        return float(self._extremes[:, 0].max()) * (1 - 1e-12)
+
+    def exposure(self) -> float:
+        """A lower bound on delta at any epsilon: the chance of an output that gives it all away."""
+        return -math.expm1(-float(self._extremes[:, 1].max())) * (1 - 1e-12)
+
+    @cached_property
+    def _extremes(self) -> Array:
+        totals = np.zeros((2, 2))
         for batch in self.others:
-            totals += batch.counts[0] * np.array(
-                [_largest_loss(b) for b in (batch, batch.swapped())]
-            )
-        return float(totals.max()) * (1 - 1e-12)
+            if not isinstance(batch.pair, GaussianPair):
+                totals += batch.counts[0] * np.array(
+                    [_extremes(batch.pair), _extremes(Swapped(batch.pair))]
+                )
+            else:
+                totals[:, 0] = math.inf
+        return totals
 
     def steps_by_pair(self) -> list[tuple[Pair, int]]:
         """Each distinct step as a pair of one row, with its count."""
@@ -93,12 +106,14 @@ class Releases:
         return epsilon, sum((Fraction(d) * count for (_, d), count in guarantees), Fraction(0))
 
 
-def _largest_loss(batch: Batch) -> float:
-    cells = batch.pair.cells(batch.pair.landmarks(1.0, torch.device("cpu")))
-    losses = torch.where(cells.loss == math.inf, math.inf, cells.loss - cells.loss_error)
-    return float(
-        losses[cells.log_p > NOTHING / 2].nan_to_num(0.0, math.inf, 0.0).max().clamp(min=0)
-    )
+def _extremes(pair: Pair) -> tuple[float, float]:
+    """From below: the largest loss, and -log(1 - P) of the outputs that Q cannot give."""
+    cells = pair.cells(pair.landmarks(1.0, torch.device("cpu")))
+    log_p, log_q, loss, error = (part[0].numpy() for part in cells[:4])
+    held = log_p > NOTHING / 2
+    if held[-1] and log_q[-1] < NOTHING / 2:
+        return math.inf, float(-np.log1p(-np.exp(min(log_p[-1], 0)) * (1 - 1e-12)))
+    return float(np.fmax.reduce((loss - error)[held], initial=0.0)), 0.0
 
 
 def _merge(rows: Array) -> tuple[Array, Array, Array]:

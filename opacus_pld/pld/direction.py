@@ -9,6 +9,7 @@ import torch
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.compose import Source, compose
 from opacus_pld.pld.curve import Curve
+from opacus_pld.pld.discretize import UPPER
 from opacus_pld.pld.invert import invert
 from opacus_pld.pld.kernels import Kernel
 from opacus_pld.pld.plan import Plan
@@ -49,4 +50,5 @@ def evaluate(
     shifts = (moments - main.log_moment) / main.piece.order
     shifts = np.where(np.abs(shifts) < 1e30, shifts, 0)
     curve = invert(spectra, hazards, leak, kernel, aim.epsilon + shifts, device)
-    return curve._replace(shift=float(shifts.mean()))
+    shift = float(shifts[UPPER])
+    return curve._replace(shift=shift if abs(shift) * main.piece.order > 1 else 0.0)

@@ -61,7 +61,7 @@ def discretize(pair: Pair, dots: Tensor, reach: float) -> Measures:
     """Connect the dots from above; from below, merge each cell into one output.
 
     Merging is post-processing, so the lower side is a real attack: add up the cells' losses and
-    compare with a threshold. A last cell of loss `reach` or more accuses on its own.
+    compare with a threshold. A last cell beyond `reach`, or beyond Q, accuses on its own.
     """
     cells = pair.cells(dots)
     low, high = cut_ranges(cells, dots)
@@ -73,7 +73,7 @@ def discretize(pair: Pair, dots: Tensor, reach: float) -> Measures:
 
     # Lowering a loss is safe, so an unknown one goes to its cell's lower end, or is dropped.
     merged = torch.fmax(cells.loss - cells.loss_error, low[..., :-1])
-    accusing = merged[..., -1] >= reach * (1 - 1e-9)
+    accusing = (merged[..., -1] >= reach * (1 - 1e-9)) | (cells.log_q[..., -1] < NOTHING / 2)
     last_q = cells.log_q[..., -1:]
     most_q = last_q + (2 - last_q) * (2 * ROUNDOFF) + cells.mass_error[..., -1:]
     accused = torch.where(accusing, torch.stack([least_p[..., -1], most_q[..., 0]]), NOTHING)

@@ -159,7 +159,7 @@ class PLD:
             return -math.expm1(min(epsilon, 0.0)) + 0.0
         with isolated():
             moved = epsilon + (self._slip if self.side == "lower" else -self._slip)
-            (lower, upper), _ = solve.delta_bounds(self._directions, moved, _ACCURACY)
+            (lower, upper), _ = solve.delta_bounds(self._directions, moved, _ACCURACY, 0.0)
         if upper - lower > 100 * _WARN_ABOVE * upper + 1e-30:
             _warn("delta", lower, upper)
         return lower if self.side == "lower" else upper

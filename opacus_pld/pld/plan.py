@@ -144,7 +144,7 @@ def _next_part(
 
 
 def _right_needs(orders: Array, excess: Array, shortest: Array) -> tuple[Array, Array]:
-    """The period that the right tail needs, and the steeper order whose bound, `excess`, shows it."""
+    """The period that the right tail needs, and the steeper order whose `excess` shows it."""
     ahead = np.minimum(np.arange(len(orders)) + _LOOK_AHEAD, len(orders) - 1)
     steps = orders[ahead] - orders
     needs = np.where((steps > 0) & (steps <= 7 * orders), excess[ahead] / steps, math.inf)

@@ -12,7 +12,8 @@ from opacus_pld.pld.survey import LEAST_LOG_DELTA, Aim
 ABSOLUTE_TOLERANCE = 1e-9
 LEAST_DELTA = 1e-300
 
-_PASSES = 7
+_PASSES = 8
+_STALLS = 2
 _FIRST_TRY = 0.7  # of the tolerance: a miss costs a second pass
 _GLANCE = 3e-3  # the accuracy that usually shows a direction to be the lesser
 
@@ -49,27 +50,36 @@ def _epsilon(
     if bounds.upper <= rival.upper:
         return bounds
     aim = survey.aim_at_delta(delta)
-    scale = max(aim.epsilon, aim.high / 4, rival.lower, 0.01 / aim.order)
-    stalls = 0
-    for effort in range(_PASSES):
+    scale = max(aim.epsilon, rival.lower)
+    if not scale > aim.high / 3:  # a flat curve: first find roughly where it crosses delta
+        scale, accuracy = max(aim.high, 0.1 / aim.order), max(accuracy, _GLANCE)
+    effort = stalls = 0
+    for _ in range(_PASSES):
         curve = direction.curve(aim, accuracy, scale, effort)
         found = curve.epsilon(delta)
         before, bounds = bounds, bounds.narrowed(found)
         if bounds.upper <= rival.upper or is_tight(rival.larger(bounds), tolerance):
             break
         stalls += not bounds.upper - bounds.lower < 0.8 * (before.upper - before.lower)
-        if stalls > 1:
+        if stalls > _STALLS:
             break
+        planned, effort = accuracy * scale, effort + 1
+        if found.upper == math.inf:  # it lies beyond the period
+            aim = aim._replace(high=min(4 * max(aim.high, bounds.lower), bounds.upper))
         if bounds.upper < math.inf:
             estimate = min(aim.epsilon + curve.shift, bounds.upper - 2 / aim.order)
-            estimate = max(estimate, bounds.lower, bounds.upper / 8)
+            estimate = max(estimate, bounds.lower)
             aim = aim._replace(epsilon=estimate - curve.shift, high=bounds.upper)
-            planned, scale = accuracy * scale, max(estimate, rival.lower)
-            wanted = tolerance * scale + ABSOLUTE_TOLERANCE
-            accuracy = _next_gap(planned, found.upper - found.lower, wanted) / scale
-        if effort or rival.upper:  # a flat curve is sensitive to the cut tails
-            survey = direction.look(math.log(delta) - 8 * effort, min(accuracy, tolerance))
-            aim = aim._replace(log_delta=survey.aim_at_delta(delta).log_delta)
+            scale = max(estimate, rival.lower)
+            if scale > bounds.upper / 3:
+                wanted = tolerance * scale + ABSOLUTE_TOLERANCE
+                accuracy = _next_gap(planned, found.upper - found.lower, wanted) / scale
+            else:
+                scale, accuracy = bounds.upper, max(min(_GLANCE, planned / 4 / bounds.upper), 1e-5)
+        # A flat curve is sensitive to the cut tails.
+        depth = math.log(delta * min(1, scale * aim.order)) - 4 * (effort - 1)
+        survey = direction.look(depth, min(accuracy, _GLANCE))
+        aim = aim._replace(log_delta=survey.aim_at_delta(delta).log_delta)
     return bounds
 
 
@@ -79,10 +89,10 @@ def _next_gap(planned: float, seen: float, wanted: float) -> float:
 
 
 def delta_bounds(
-    directions: Sequence[Direction], epsilon: float, tolerance: float
+    directions: Sequence[Direction], epsilon: float, tolerance: float, floor: float
 ) -> tuple[Bounds, bool]:
-    """Bounds on the larger of the directions' deltas, and whether they are tight."""
-    known, tight = Bounds(0.0, 0.0), True
+    """Bounds on the larger of the directions' deltas, at least `floor`, and if they are tight."""
+    known, tight = Bounds(floor, 0.0), True
     for direction in directions:
         bounds, settled = _delta(direction, epsilon, tolerance, known)
         tight = settled and (tight or bounds.lower >= known.upper)

@@ -61,7 +61,7 @@ class Survey:
         self._outlines = outlines
         self.steps = sum(float(counts.sum()) for _, counts in outlines)
         self.top = max(float(outline.points.max()) for outline, _ in outlines)
-        mean, variance, bulk, self.travel, hazard = np.sum(
+        mean, variance, bulk, self.travel, self._distance, hazard = np.sum(
             [_statistics(outline) @ counts for outline, counts in outlines], 0
         )
         self.spread = math.sqrt(variance) + 1e-30
@@ -105,6 +105,8 @@ class Survey:
         """A valid upper bound on epsilon."""
         if delta <= self.escaping:
             return math.inf
+        if self._distance * (1 + 1e-9) <= delta:  # deltas at epsilon 0 add up at most
+            return 0.0
         orders, logs = self._orders[1:], self._whole.chernoff[:, -1]
         # Far more than the round-off of a step's log moment, at its size and at its terms'.
         slack = 1e-11 * (np.abs(logs) + self.steps * (1 + orders * self._largest) + 1e3)
@@ -125,10 +127,12 @@ class Survey:
         return self._aim_at(epsilon) if self._zoom(aim) else aim
 
     def _aim_at_level(self, log_delta: float) -> Aim:
-        levels = np.array([min(log_delta + _CHERNOFF_EXCESS, log_delta / 3), log_delta - 1])
+        # Each band gets an even share of delta, so that `high` is a bound on their sum.
+        shared = log_delta - math.log(len(self._whole.ceilings))
+        levels = np.array([min(log_delta + _CHERNOFF_EXCESS, log_delta / 3), log_delta, shared])
         epsilons = (self._whole.chernoff - levels[:, None, None]) / self._orders[1:, None]
         least = epsilons.min(1)
-        epsilon, high = np.minimum(least[:, :-1].max(-1), least[:, -1])
+        epsilon, _, high = np.minimum(least[:, :-1].max(-1), least[[0, 1, 1], -1])
         order = self._orders[1 + epsilons[1, :, least[1, :-1].argmax()].argmin()]
         return Aim(max(float(epsilon), 0.0), max(float(high), 0.0), log_delta, float(order))
 
@@ -140,7 +144,7 @@ class Survey:
         return Aim(epsilon, epsilon, max(float(log_delta), LEAST_LOG_DELTA), float(order))
 
     def _zoom(self, aim: Aim) -> bool:
-        """Add orders near the aim's if the moments bend sharply there, as in a heavy or deep tail."""
+        """Add orders near the aim's if the moments bend sharply there, as in a heavy tail."""
         index = int(np.searchsorted(self._orders, aim.order))
         orders, totals = (
             self._orders[index - 1 : index + 2],
@@ -174,13 +178,15 @@ def _powers(least: float, most: float, per_octave: int) -> Array:
 
 
 def _statistics(outline: Outline) -> Array:
-    """Per row: mean, variance, the squared size of a usual loss, mean |loss|, escape hazard."""
+    """Per row: mean, variance, a usual loss squared, mean |loss|, delta(0), escape hazard."""
     masses, points = np.exp(outline.log_masses), outline.points
     mean = (masses * points).sum(-1)
     variance = (masses * (points - mean[:, None]) ** 2).sum(-1)
     usual = (masses * np.minimum(np.abs(points), 1)).sum(-1)
     hazard = -np.log1p(-np.exp(np.minimum(outline.log_escaping, 0)))
-    return np.array([mean, variance, usual**2, (masses * np.abs(points)).sum(-1), hazard])
+    travel = (masses * np.abs(points)).sum(-1)
+    distance = hazard - (masses * np.expm1(-np.maximum(points, 0))).sum(-1)
+    return np.array([mean, variance, usual**2, travel, distance, hazard])
 
 
 def _log_sums(exponents: Array, starts: np.ndarray[tuple[int], np.dtype[np.intp]]) -> Array:
