@@ -106,6 +106,10 @@ def test_state_that_contains_itself(read):
 def test_too_many_rows(read):
     with pytest.raises(InputError, match="2,000,001 rows, over the limit of 2,000,000"):
         read(b'{"mechanism": "rdp", "history": [' + b"0," * 2_000_000 + b"0]}")
+    with pytest.raises(InputError, match="limit of 2,000,000 rows"):
+        read(b"noise,q\n" + b"1,1\n" * 2_001_000)
+    with pytest.raises(InputError, match="limit of 20,000,000 values"):
+        read(b'{"losses": [' + b"0," * 20_000_001 + b"0]}")
 
 
 def test_damaged_bytes_give_a_state_or_a_known_cause(read):

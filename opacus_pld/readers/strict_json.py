@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from opacus_pld.readers.refusal import MAX_DEPTH, InputError, quote
+from opacus_pld.readers.refusal import MAX_DEPTH, MAX_VALUES, InputError, quote
 from opacus_pld.readers.walk import walk
 
 # A bracket alone is not enough: "[run 3]" may be the title of a CSV log.
@@ -25,6 +25,8 @@ def is_json(content: str) -> bool:
 
 
 def parse(content: str) -> Any:
+    if content.count(",") > MAX_VALUES:
+        raise InputError(f"the JSON is over the limit of {MAX_VALUES:,} values")
     faults: list[_Fault] = []
 
     def fault(cause: str) -> _Fault:

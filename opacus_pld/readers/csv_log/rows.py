@@ -15,14 +15,14 @@ from opacus_pld.readers.refusal import MAX_ROWS, InputError, quote
 _DELIMITERS = ",;\t|"
 _HEADER_LINES = 100
 _LONGEST_HEADER = 100_000
-_MAX_LINES = 2 * MAX_ROWS + _HEADER_LINES
 _SPREADSHEET_ERROR = re.compile(r"#(N/[AV]|[A-Z/0]+[!?])\s*")
 _TOTAL = re.compile(r"\s*(grand )?(totals?|sum)( steps)?:?\s*", re.IGNORECASE)
 
 
 def read_history(content: str) -> list[Row]:
-    if content.count("\n") > _MAX_LINES:
-        raise InputError(f"the file has more lines than the limit of {_MAX_LINES:,}")
+    # Some Windows programs write a blank line after each row.
+    if content.count("\n") - content.count("\n\n") > MAX_ROWS + _HEADER_LINES:
+        raise InputError(f"the file has more lines than the limit of {MAX_ROWS:,} rows")
     lines = io.StringIO(content)
     header_line, delimiter, header = _find_header(lines)
     # A stray quote in a comment would swallow the rows below it.
@@ -86,7 +86,6 @@ class _Log:
         self._columns, self._delimiter = columns, delimiter
         self._coverage = Coverage(columns)
         self._history: list[Row] = []
-        self._rows = 0
         self._latest: deque[list[str]] = deque([[], [], []], maxlen=3)
 
     def add(self, cells: list[str]) -> None:
@@ -97,9 +96,6 @@ class _Log:
         self._latest.append(cells if is_step else [])
         if not is_step:
             return
-        self._rows += 1
-        if self._rows > MAX_ROWS:
-            raise ValueError(f"more rows than the limit of {MAX_ROWS:,}")
         row = self._parse(cells)
         self._coverage.add(cells, row)
         append_row(self._history, row)
