@@ -14,6 +14,7 @@ from opacus_pld.report.run import Run
 from opacus_pld.report.shuffling import passes_as_steps
 
 FALSE_POSITIVE_RATES = (0.0001, 0.001, 0.01, 0.1)
+_ATTACK_TOLERANCE = 1e-3
 # Opacus sums a series in Python for each row, and the series grows long with the noise.
 _RDP_MOST_ROWS = 20
 _RDP_NOISE_RANGE = (0.01, 1000)
@@ -40,13 +41,15 @@ class Findings:
     def of(cls, run: Run, deltas: Sequence[float]) -> Self:
         accountant, options = run.accountant, run.options
         epsilons = {delta: accountant.get_epsilon_bounds(delta, **options) for delta in deltas}
-        lowers, uppers = accountant.get_tpr_bounds(FALSE_POSITIVE_RATES, **options)
+        with run.roughly(_ATTACK_TOLERANCE) as rough:
+            lowers, uppers = accountant.get_tpr_bounds(FALSE_POSITIVE_RATES, **rough)
+            advantage = accountant.get_advantage_bounds(**rough)
         rates = map(Bounds, lowers.tolist(), uppers.tolist())
         return cls(
             run,
             epsilons,
             dict(zip(FALSE_POSITIVE_RATES, rates, strict=True)),
-            accountant.get_advantage_bounds(**options),
+            advantage,
             _shuffled(run, deltas),
             _rdp(run, deltas),
         )

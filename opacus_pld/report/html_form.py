@@ -1,6 +1,7 @@
 """The report as HTML that loads nothing from elsewhere."""
 
 import base64
+import dataclasses
 import html
 import io
 from collections.abc import Callable, Sequence
@@ -79,8 +80,9 @@ def _block(block: Block) -> str:
 
 def _figures(findings: Findings) -> str:
     plots.require_matplotlib()
-    run, asked = findings.run, list(findings.epsilons)
-    deltas = [*curves.usual_deltas(run), *(delta for delta in asked if delta > 0)]
+    rough = findings.run.options | {"tolerance": curves.TOLERANCE}
+    run, asked = dataclasses.replace(findings.run, options=rough), list(findings.epsilons)
+    deltas = [*curves.DELTAS, *(delta for delta in asked if delta > 0)]
     releases = " Other releases count from the start." if run.accountant.releases else ""
     drawings = {
         f"Epsilon over training. Only the marked points are computed.{releases}": partial(

@@ -14,7 +14,7 @@ from opacus_pld.report.run import Run, Source, checked_deltas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_UPPER, _LOWER, _GUIDE = "#0b5cad", "#d9730d", "#777777"
+_UPPER, _LOWER, _GUIDE = "#5fa8e8", "#7a2e00", "#777777"
 
 
 def plot_epsilon_over_training(
@@ -32,7 +32,7 @@ def plot_epsilon_against_delta(
     """Draw both bounds on epsilon at each of the `deltas`, by default from 1e-10 to 1e-2."""
     require_matplotlib()
     run = Run.open("plot_epsilon_against_delta", source, options)
-    chosen = curves.usual_deltas(run) if deltas is None else checked_deltas(deltas)
+    chosen = curves.DELTAS if deltas is None else checked_deltas(deltas)
     if 0 in chosen:
         raise ValueError("a delta of 0 has no place on a logarithmic axis; pass deltas above 0")
     return draw_against_delta(run, chosen, ax)
@@ -91,7 +91,7 @@ def _draw_bounds(curve: curves.Curve, ax: "Axes | None", marker: str) -> "Axes":
         ax = pyplot.subplots()[1]
     x, lower, upper = curve
     # The bounds nearly coincide, so the thin dashed line lies on the wide one.
-    ax.plot(x, upper, color=_UPPER, linewidth=2.6, marker=marker, markersize=4, label="Upper bound")
+    ax.plot(x, upper, color=_UPPER, linewidth=3.5, marker=marker, markersize=6, label="Upper bound")
     ax.plot(x, lower, "--", color=_LOWER, linewidth=1.3, label="Lower bound")
     if np.isinf(upper).any():  # matplotlib leaves these points out, which would look like safety
         where = x[np.isinf(upper)]
@@ -106,5 +106,7 @@ def _label_decades(axis: Any) -> None:
     from matplotlib import ticker
 
     axis.set_major_locator(ticker.LogLocator(numticks=5))
-    axis.set_major_formatter(lambda value, _: f"{value:g}".replace("e-0", "e-"))
+    axis.set_major_formatter(
+        lambda value, _: f"{value:.0e}".replace("e-0", "e-").removesuffix("e+00")
+    )
     axis.set_minor_locator(ticker.NullLocator())

@@ -10,7 +10,7 @@ from typing import Any
 from opacus_pld.pld.bounds import Bounds
 from opacus_pld.report import blocks, html_form, json_form, plots, wording
 from opacus_pld.report.findings import Findings
-from opacus_pld.report.run import Run, Source, checked_deltas
+from opacus_pld.report.run import Run, Source, checked_deltas, naming_file
 
 FORMATS = {".txt": "text", ".md": "markdown", ".json": "json", ".html": "html"}
 
@@ -29,7 +29,9 @@ def make_report(source: Source, delta: float | Iterable[float], **options: Any) 
         InputError: The file gives no run. The message names the file, the place and the cause.
     """
     deltas = checked_deltas(delta)
-    return Report(Findings.of(Run.open("make_report", source, options), deltas))
+    run = Run.open("make_report", source, options)
+    with naming_file(source):  # the engine may refuse what the file holds
+        return Report(Findings.of(run, deltas))
 
 
 class Report:
@@ -48,6 +50,11 @@ class Report:
     def epsilons(self) -> dict[float, Bounds]:
         """The bounds at each delta."""
         return dict(self._findings.epsilons)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing was logged, so that the epsilon of 0 says nothing about a model."""
+        return self._findings.run.is_empty
 
     def to_text(self) -> str:
         return blocks.as_text(self._sections)

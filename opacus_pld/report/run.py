@@ -4,8 +4,10 @@ import copy
 import os
 import reprlib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +16,7 @@ from opacus.accountants import IAccountant
 from opacus_pld import checks
 from opacus_pld.accountant import ConnectDotsAccountant
 from opacus_pld.arguments import refuse_unknown
-from opacus_pld.errors import caller_level
+from opacus_pld.errors import PrecisionWarning, caller_level
 from opacus_pld.history import Row, append_row, clean_history
 from opacus_pld.mechanisms.base import PrivacyUnit
 from opacus_pld.options import Options
@@ -38,23 +40,25 @@ class Run:
         refuse_unknown(function, options)
         given = {name: value for name, value in options.items() if value is not None}
         Options().updated(given)  # a wrong option should not wait for a long file
+        content: Any = source
         file_name = None
         if isinstance(source, str | os.PathLike):
-            state = read_state(source)
-            try:
-                accountant, saved_unit = _load(state)
-            except ValueError as error:
-                raise InputError(f"{os.fsdecode(source)}: {error}") from None
-            file_name = Path(os.fsdecode(source)).name  # reports get published; folders need not
-        else:
-            accountant, saved_unit = _load(source)
+            content = read_state(source)
+            file_name = Path(source).name  # reports get published; folders need not
+        with naming_file(source):
+            accountant, saved_unit = _load(content)
         unit = Options(unit=saved_unit).updated(given).unit
-        if not accountant and not accountant.releases:
+        run = cls(accountant, unit, given | asdict(unit), file_name)
+        if run.is_empty:
             message = "the accountant has logged nothing, so epsilon is 0; was it the one in use?"
             warnings.warn(message, stacklevel=caller_level())
-        return cls(accountant, unit, given | asdict(unit), file_name)
+        return run
 
     @property
+    def is_empty(self) -> bool:
+        return not self.phases and not self.accountant.releases
+
+    @cached_property
     def phases(self) -> list[Row]:
         """The history without empty rows, and with alike neighbours joined."""
         phases: list[Row] = []
@@ -63,11 +67,29 @@ class Run:
                 append_row(phases, row)
         return phases
 
+    @contextmanager
+    def roughly(self, tolerance: float) -> Iterator[dict[str, Any]]:
+        """Options for a side result that is shown with both bounds, and so needs no warning."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PrecisionWarning)
+            yield self.options | {"tolerance": tolerance}
+
     def with_history(self, history: list[Row]) -> ConnectDotsAccountant:
         """An accountant with the same releases and defaults, and other steps."""
         other = copy.copy(self.accountant)
         other.history = history
         return other
+
+
+@contextmanager
+def naming_file(source: Source) -> Iterator[None]:
+    """Turn a ValueError into an InputError that names the file, if the source is one."""
+    try:
+        yield
+    except ValueError as error:
+        if isinstance(source, str | os.PathLike):
+            raise InputError(f"{os.fspath(source)}: {error}") from None
+        raise
 
 
 def _load(source: Any) -> tuple[ConnectDotsAccountant, PrivacyUnit]:

@@ -51,7 +51,7 @@ def _statement(findings: Findings, digits: int) -> str:
     """The sentences to quote."""
     run = findings.run
     releases = sum(run.accountant.releases.values())
-    if not run.phases and not releases:
+    if run.is_empty:
         return "Nothing was logged, so this report says nothing about any model."
     delta, (_, upper) = next(iter(findings.epsilons.items()))
     what = f"The run ({counted(len(run.accountant), 'step')} of DP-SGD"
@@ -59,7 +59,7 @@ def _statement(findings: Findings, digits: int) -> str:
     what += f", and {counted(releases, 'other release')})" if releases else ")"
     if upper == math.inf:
         return (
-            f"{what} has no differential privacy guarantee at delta = {exact(delta)} for "
+            f"{what} gets no guarantee at delta = {exact(delta)} for "
             f"{unit_in_words(run.unit)}: the upper bound on epsilon is infinite."
         )
     return (
