@@ -10,7 +10,7 @@ from opacus_pld.cli.parser import parse
 from opacus_pld.cli.progress import Progress
 from opacus_pld.readers.refusal import printable
 
-OVER_LIMIT, BAD_INPUT, FAILED = 1, 2, 3
+GATE_FAILED, BAD_INPUT, FAILED = 1, 2, 3
 INTERRUPTED, PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
@@ -46,8 +46,8 @@ def _run(argv: Sequence[str] | None) -> int:
     elif not _print(result.content):
         status = PIPE_CLOSED
     if result.objection:
-        _say("over the limit", result.objection)
-        return OVER_LIMIT
+        _say("gate failed", result.objection)
+        return GATE_FAILED
     return status
 
 

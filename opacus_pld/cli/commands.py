@@ -15,7 +15,7 @@ from opacus_pld.history import Row, clean_row
 from opacus_pld.options import _NAMES, Options
 from opacus_pld.report import json_form
 from opacus_pld.report.plots import require_matplotlib
-from opacus_pld.report.report import FORMATS, make_report
+from opacus_pld.report.report import FORMATS, Report, make_report
 from opacus_pld.report.rounding import digits_for, down, exact, up
 from opacus_pld.report.wording import unit_in_words
 
@@ -69,13 +69,18 @@ def report(arguments: Namespace, progress: Progress) -> Result:
     made = make_report(arguments.file, arguments.delta, **_options(arguments))
     progress.stage = "drawing the plots" if form == "html" else "writing the report"
     content = getattr(made, f"to_{form}")()
-    delta, bounds = max(made.epsilons.items(), key=lambda item: item[1].upper)
-    if limit is None or bounds.upper <= limit:
-        return Result(content)
-    return Result(
-        content,
-        f"epsilon is {up(bounds.upper, digits_for(arguments.tolerance))} at delta {exact(delta)}, "
-        f"and --max-epsilon is {exact(limit)}",
+    return Result(content, None if limit is None else _objection(made, limit, arguments.tolerance))
+
+
+def _objection(made: Report, limit: float, tolerance: float | None) -> str | None:
+    if made.is_empty:  # most likely a model that was trained without its accountant
+        return "nothing was logged, so the report vouches for no model"
+    delta, (_, upper) = max(made.epsilons.items(), key=lambda item: item[1].upper)
+    if upper <= limit:
+        return None
+    return (
+        f"epsilon is {up(upper, digits_for(tolerance))} at delta {exact(delta)}, "
+        f"above --max-epsilon {exact(limit)}"
     )
 
 

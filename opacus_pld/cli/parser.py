@@ -25,11 +25,11 @@ _EXAMPLES = {
     "steps": ["--epsilon 3 --delta 1e-5 --noise-multiplier 1 --sample-rate 0.01"],
     "report": [
         "run.pt --delta 1e-5",
-        "run.pt --delta 1e-5 --delta 1e-6 --output report.html",
+        "run.pt --delta 1e-5 1e-6 --output report.html",
         "log.csv --delta 1e-5 --format json --max-epsilon 8",
     ],
 }
-_STATUSES = "exit status: 0 done, 1 over --max-epsilon, 2 bad input, 3 any other failure"
+_STATUSES = "exit status: 0 done, 1 gate failed, 2 bad input, 3 any other failure"
 _BYTES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
@@ -63,10 +63,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_planning(add(commands.epsilon, "the epsilon of a run"), unknown="epsilon")
     _add_planning(add(commands.noise, "the least noise that meets a target"), unknown="noise")
     _add_planning(add(commands.steps, "the most steps that stay within a target"), unknown="steps")
-    _add_report(add(commands.report, "a privacy report on a checkpoint or a log"))
+    report = add(commands.report, "a privacy report on a checkpoint or a log")
+    _add_report(report)
     if not (sys.argv[1:] if argv is None else argv):
         parser.exit(2, parser.format_help())
-    return parser.parse_args(argv)
+    arguments = parser.parse_args(argv)
+    if arguments.command is commands.report:
+        _part_file_from_deltas(report, arguments)
+    return arguments
+
+
+def _part_file_from_deltas(parser: _Parser, arguments: argparse.Namespace) -> None:
+    """In `--delta 1e-5 run.pt`, argparse takes the file for one more delta."""
+    deltas = []
+    for text in arguments.delta:
+        try:
+            deltas.append(_real(text))
+        except argparse.ArgumentTypeError as error:
+            if arguments.file is not None or not deltas:
+                parser.error(f"argument --delta: {error}")
+            arguments.file = text
+    if arguments.file is None:
+        parser.error("name the file to report on")
+    arguments.delta = deltas
 
 
 def _examples(lines: list[str]) -> str:
@@ -97,12 +116,12 @@ def _add_planning(parser: _Parser, unknown: str) -> None:
 
 def _add_report(parser: _Parser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a checkpoint, a JSON state or report, or a CSV log")
-    meaning = "such as 1e-5; repeat it, or list several after the file"
-    add("--delta", action="extend", nargs="+", **_number("D", meaning, required=True))
+    parser.usage = "%(prog)s FILE --delta D [D ...] [options]"
+    add("file", nargs="?", metavar="FILE", help="a checkpoint, JSON state or report, or CSV log")
+    add("--delta", action="extend", nargs="+", required=True, metavar="D", help="one or several")
     add("--format", choices=FORMATS.values(), help="default: by the output's extension, or text")
     add("-o", "--output", metavar="PATH", help="write to this file instead of stdout")
-    add("--max-epsilon", **_number("E", "exit with 1 if an upper bound is above this"))
+    add("--max-epsilon", **_number("E", "a gate: exit with 1 if an upper bound is above this"))
     _add_query_options(parser)
 
 

@@ -14,7 +14,7 @@ def sample_rate(arguments: Namespace) -> float:
     """The rate that was given, or the one that Opacus logs for these sizes."""
     sizes = (arguments.dataset_size, arguments.batch_size)
     if arguments.sample_rate is not None and sizes == (None, None) and not arguments.drop_last:
-        return checks.sample_rate(arguments.sample_rate)
+        return checks.sample_rate(checks.positive("--sample-rate", arguments.sample_rate))
     if arguments.sample_rate is None and None not in sizes:
         return _logged(arguments, epochs=1)[0]
     raise ValueError("give either --sample-rate, or --dataset-size and --batch-size")
@@ -27,7 +27,7 @@ def rate_and_steps(arguments: Namespace) -> tuple[float, int]:
     epochs = checks.positive("--epochs", arguments.epochs)
     if arguments.sample_rate is None:
         return _logged(arguments, epochs)
-    steps = min(epochs / checks.positive("--sample-rate", rate), 1e300)
+    steps = min(epochs / rate, 1e300)
     # Just under, or round-off in a rate of 1/49 would add a step.
     return rate, checks.count("--epochs over --sample-rate", math.ceil(steps * (1 - 1e-15)))
 
