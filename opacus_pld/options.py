@@ -11,7 +11,7 @@ from opacus_pld.errors import caller_level
 from opacus_pld.mechanisms.base import PrivacyUnit
 from opacus_pld.pld.resources import Resources
 
-_NAMES = ("tolerance", "device", "memory_limit", "group_size", "adjacency")
+OPTION_NAMES = ("tolerance", "device", "memory_limit", "group_size", "adjacency")
 # Short forms that are too far off for difflib.
 _ALIASES = {
     "tol": "tolerance",
@@ -34,7 +34,7 @@ class Options:
         """
         if not keywords:
             return self
-        for name in keywords.keys() - _NAMES:
+        for name in keywords.keys() - OPTION_NAMES:
             _warn_if_misspelt(name)
         given = {name: value for name, value in keywords.items() if value is not None}
         return replace(
@@ -54,7 +54,7 @@ class Options:
 
 
 def _warn_if_misspelt(name: str) -> None:
-    close = difflib.get_close_matches(name.lower(), _NAMES, 1, 0.75)
+    close = difflib.get_close_matches(name.lower(), OPTION_NAMES, 1, 0.75)
     meant = close[0] if close else _ALIASES.get(name.lower())
     if meant:
         message = f"the keyword {name!r} is ignored; did you mean {meant!r}?"

@@ -12,7 +12,7 @@ from opacus_pld.calibration import calibrate_noise
 from opacus_pld.cli import run_size
 from opacus_pld.cli.progress import Progress
 from opacus_pld.history import Row, clean_row
-from opacus_pld.options import _NAMES, Options
+from opacus_pld.options import OPTION_NAMES, Options
 from opacus_pld.report import json_form
 from opacus_pld.report.plots import require_matplotlib
 from opacus_pld.report.report import FORMATS, Report, make_report
@@ -89,7 +89,7 @@ def _is_same_file(first: str, second: str) -> bool:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in _NAMES}
+    return {name: getattr(arguments, name) for name in OPTION_NAMES}
 
 
 def _describe(row: Row, arguments: Namespace, answer: str) -> Result:

@@ -160,7 +160,7 @@ class PLD:
         with isolated():
             moved = epsilon + (self._slip if self.side == "lower" else -self._slip)
             (lower, upper), _ = solve.delta_bounds(self._directions, moved, _ACCURACY, 0.0)
-        if upper - lower > 100 * _WARN_ABOVE * upper + 1e-30:
+        if upper - lower > 100 * _WARN_ABOVE * upper + 1e-13:
             _warn("delta", lower, upper)
         return lower if self.side == "lower" else upper
 

@@ -113,7 +113,10 @@ class OnLattice(Direction):
         """Losses and masses, to about 1e-15. They are for showing; no bound is made from them."""
         if self._is_one_step:
             lattice = self._factors[0][0]()
-            return self._losses(lattice), np.exp(lattice.log_masses)
+            masses = np.exp(lattice.log_masses)
+            held = np.flatnonzero(masses)
+            span = slice(held[0], held[-1] + 1) if len(held) else slice(0)
+            return self._losses(lattice)[span], masses[span]
         first, last = -self._extent(-1), self._extent(1)
         self._resources.check_lattice(last - first, self._interval)
         size = fast_size(last - first + 1)

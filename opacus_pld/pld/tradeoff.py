@@ -42,7 +42,9 @@ def tpr_bounds(
             if repeats > 4:
                 break
             tried.append(epsilon)
-            curve = direction.curve(aim._replace(high=epsilon), accuracy / 4**repeats, 1.0, repeats)
+            # An error in epsilon is that relative error in the rate; a narrow curve needs less.
+            scale = min(1.0, 30 / (1 + aim.order)) / 4**repeats
+            curve = direction.curve(aim._replace(high=epsilon), accuracy, scale, repeats)
             known.add(curve)
             shift = curve.shift
         lower, upper = np.maximum(lower, known.lower), np.maximum(upper, known.upper)

@@ -1,0 +1,59 @@
+"""Long schedules, whose steps are blended from a ladder of noise levels; and the cache."""
+
+import closed_forms
+import numpy as np
+import oracle
+import pytest
+from cases import assert_promise, logged
+
+from opacus_pld.mechanisms.base import PrivacyUnit
+from opacus_pld.mechanisms.releases import Releases
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "rate", "delta"), [(1.5, 1.45, 0.05, 1e-5), (3.0, 3.1, 0.02, 1e-20)]
+)
+def test_a_blended_schedule_keeps_the_promise(first, last, rate, delta):
+    history = [(float(noise), rate, 50) for noise in np.geomspace(first, last, 40)]
+    assert all(batch.blend for batch in Releases.of(history, {}, PrivacyUnit()).batches(64, 1e-3))
+    bounds = logged(history).get_epsilon_bounds(delta, tolerance=1e-3)
+    assert_promise(bounds, oracle.epsilon(history, delta), 1e-3, oracle.ACCURACY)
+
+
+@pytest.mark.parametrize("noise", [0.3, 1.0, 20.0])
+def test_the_blends_lie_on_both_sides_of_each_step(noise):
+    history = [(float(level), 0.1, 1) for level in np.geomspace(noise, 1.05 * noise, 200)]
+    run = Releases.of(history, {}, PrivacyUnit())
+    batch = run.batches(24, 1e-2)[0]
+    for index in range(0, len(batch.counts), 7):
+        rungs = batch.pair.noise[batch.blend.first[index] :][:2]
+        for epsilon in [-0.1, -0.01, 0, 0.01, 0.1, 1, 10, 100]:
+            low, high = (closed_forms.gaussian_remove_delta(n, 0.1, epsilon) for n in rungs)
+            above, below = (low + w * (high - low) for w in batch.blend.weights[:, index])
+            truth = closed_forms.gaussian_remove_delta(history[index][0], 0.1, epsilon)
+            assert below - batch.blend.leak / len(batch.counts) <= truth <= above + 1e-55
+
+
+def test_rates_may_change_with_every_step():
+    random = np.random.default_rng(0)
+    history = [(random.uniform(1.5, 3), random.uniform(0.02, 0.1), 20) for _ in range(30)]
+    bounds = logged(history).get_epsilon_bounds(1e-6)
+    assert_promise(bounds, oracle.epsilon(history, 1e-6), known_to=oracle.ACCURACY)
+
+
+def test_an_answer_does_not_depend_on_earlier_queries():
+    history = [(2 * 0.99**i, 0.01, 100) for i in range(24)]
+    warm = logged()
+    for epoch, row in enumerate(history, 1):
+        warm.history.append(row)
+        warm.get_delta(1.0, tolerance=1e-2)
+        assert warm.get_epsilon_bounds(1e-5) == logged(history[:epoch]).get_epsilon_bounds(1e-5)
+
+
+def test_an_edit_in_place_takes_effect():
+    accountant = logged([[1.0, 0.01, 100], [2.0, 0.01, 100]])
+    before = accountant.get_epsilon(1e-5)
+    accountant.history[0][2] = 1000
+    assert accountant.get_epsilon_bounds(1e-5).lower > before
+    accountant.history[0] = (1.0, 0.01, 100)
+    assert accountant.get_epsilon(1e-5) == before
