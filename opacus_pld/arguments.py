@@ -8,7 +8,7 @@ from opacus.accountants import IAccountant
 
 from opacus_pld.accountant import ConnectDotsAccountant
 from opacus_pld.history import clean_history
-from opacus_pld.options import _NAMES
+from opacus_pld.options import OPTION_NAMES
 
 
 def own_accountant(accountant: Any) -> ConnectDotsAccountant:
@@ -29,8 +29,8 @@ def own_accountant(accountant: Any) -> ConnectDotsAccountant:
 def refuse_unknown(function: str, options: Mapping[str, Any]) -> None:
     """Opacus forwards nothing to these functions, and a lost `accountant` would mean less noise."""
     for name in options:
-        if name not in _NAMES:
+        if name not in OPTION_NAMES:
             raise TypeError(
                 f"{function}() got an unexpected keyword argument {name!r}; "
-                f"its options are {', '.join(_NAMES)}"
+                f"its options are {', '.join(OPTION_NAMES)}"
             )

@@ -16,7 +16,7 @@ def _is_ordered(value: Any) -> bool:
 def clean_row(row: Any) -> Row:
     """The row as plain Python numbers, or a ValueError."""
     try:
-        noise, rate, steps = row if type(row) is tuple or _is_ordered(row) else ()
+        noise, rate, steps = row if type(row) is tuple or _is_ordered(row) else []
     except (TypeError, ValueError):
         raise ValueError(
             f"the row is {reprlib.repr(row)}; write (noise_multiplier, sample_rate, steps)"

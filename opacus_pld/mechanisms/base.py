@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -104,14 +105,15 @@ class _UserPair:
 
     def landmarks(self, depth: float, device: torch.device) -> Tensor:
         low, high = self._range()
-        even = low + (high - low) * tensor(range(65), device) / 64
-        near_zero = 0.5 ** tensor(range(1, 25), device)
-        dots = torch.cat([even, low * near_zero, high * near_zero]).clamp(low, high).unique()
+        near_zero = 0.5 ** np.arange(1, 25)
+        dots = np.unique(
+            np.r_[np.linspace(low, high, 65), low * near_zero, high * near_zero].clip(low, high)
+        )
         # An atom is its cell's whole loss, so dots on both sides of that loss pin it down.
-        cells = self.cells(dots[None])
-        held = cells.loss[torch.minimum(cells.log_p, cells.log_q) > NOTHING]
-        flank = 1e-12 * (1 + held.abs())
-        return torch.cat([dots, held - flank, held + flank]).unique()[None]
+        cells = self.cells(tensor(dots[None], device))
+        held = cells.loss[torch.minimum(cells.log_p, cells.log_q) > NOTHING].cpu().numpy()
+        flank = 1e-12 * (1 + np.abs(held))
+        return tensor(np.unique(np.r_[dots, held - flank, held + flank])[None], device)
 
     def cells(self, dots: Tensor) -> Cells:
         lower, upper = cell_ends(dots[0])

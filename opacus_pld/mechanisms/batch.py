@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from opacus_pld.mechanisms.pair import Pair, Swapped
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of float64, which NumPy's stubs lose track of in arithmetic
 
 
 class Blend(NamedTuple):

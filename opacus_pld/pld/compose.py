@@ -69,7 +69,7 @@ class _Product:
         count = self._count // 2 + 1
         bounds = np.minimum(_envelope(factor), 1) * self._sizes[:count]
         tails = bounds[:, ::-1].cumsum(-1)[:, ::-1]
-        needed = np.count_nonzero(~(tails.max(0) <= self._droppable))
+        needed = int(np.count_nonzero(~(tails.max(0) <= self._droppable)))
         smaller = fast_size(2 * needed)
         if smaller < self._count:
             self._count = smaller

@@ -82,7 +82,7 @@ class Steps(NamedTuple):
         return total + safe * margin
 
     def factor(self, piece: Piece, bins: Bins) -> Factor:
-        size = max(1, _SLICE // (bins.count // 2))
+        size = max(1, _SLICE // (bins.size // 2))
         factor = self._slice(0, size)._factor(piece, bins)
         for start in range(size, len(self.counts), size):
             factor = factor.plus(self._slice(start, start + size)._factor(piece, bins))

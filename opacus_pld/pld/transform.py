@@ -14,19 +14,19 @@ _CHUNK = 2**18  # numbers transformed at once; more only spill out of the proces
 
 
 class Bins(NamedTuple):
-    """`count` bins over one `period` of loss, which serve the frequencies 0 to count / 2.
+    """`size` bins over one `period` of loss, which serve the frequencies 0 to size / 2.
 
     A point's offset from its bin's centre enters through `terms` terms of a Taylor series.
     """
 
     period: float
-    count: int  # even
+    size: int  # even
     terms: int
 
     @property
     def angles(self) -> Array:
         """Each frequency times the width of a bin."""
-        return np.arange(self.count // 2 + 1) * (2 * math.pi / self.count)
+        return np.arange(self.size // 2 + 1) * (2 * math.pi / self.size)
 
     def errors(self, summands: int) -> Array:
         """Multiplied by the `sizes` of `transform`, bounds its error at each frequency.
@@ -35,7 +35,7 @@ class Bins(NamedTuple):
         |point|. `summands` is the length of the longest sum, here or in the caller.
         """
         angles = self.angles
-        round_off = fft_error(self.count) + ROUNDOFF * summands / 4
+        round_off = fft_error(self.size) + ROUNDOFF * summands / 4
         return np.array([round_off * angles, angles**self.terms / math.factorial(self.terms)])
 
 
@@ -56,29 +56,29 @@ def transform(points: Tensor, weights: Tensor, bins: Bins) -> tuple[Tensor, Tens
     The 1 is taken off inside, by transforming tail sums, so the error falls with the frequency.
     That is what lets the result be raised to a power of millions.
     """
-    places = points * (bins.count / bins.period)
+    places = points * (bins.size / bins.period)
     nearest = places.round()
     offsets = places - nearest
-    index = nearest.remainder_(bins.count).long().expand_as(weights)
+    index = nearest.remainder_(bins.size).long().expand_as(weights)
     angles = bins.angles
     turn = torch.as_tensor(-1j * angles, device=points.device)
 
     # exp(-i angle offset) = sum over p of (-i angle)^p offset^p / p!, one FFT for each p.
     shape = weights.shape[:-1]
-    at_once = max(1, _CHUNK // (math.prod(shape) * max(bins.count, points.shape[-1])))
+    at_once = max(1, _CHUNK // (math.prod(shape) * max(bins.size, points.shape[-1])))
     total, moment, factor = None, weights, torch.ones_like(turn)
     for first in range(0, bins.terms, at_once):
-        size = min(at_once, bins.terms - first)
-        moments = _running_products(moment, offsets.expand(size - 1, *weights.shape))
-        divisors = tensor(range(first + 1, first + size), points.device)
+        terms = min(at_once, bins.terms - first)
+        moments = _running_products(moment, offsets.expand(terms - 1, *weights.shape))
+        divisors = tensor(range(first + 1, first + terms), points.device)
         factors = _running_products(factor, turn / divisors[:, None])
-        moment, factor = moments[-1] * offsets, factors[-1] * turn / (first + size)
-        binned = weights.new_zeros(size, *shape, bins.count)
+        moment, factor = moments[-1] * offsets, factors[-1] * turn / (first + terms)
+        binned = weights.new_zeros(terms, *shape, bins.size)
         binned.scatter_add_(-1, index.expand_as(moments), moments)
         if first == 0:
             _to_tail_sums(binned[0])
             factors[0] = torch.as_tensor(np.expm1(-1j * angles), device=points.device)
-        spectra = torch.fft.rfft(binned).mul_(factors.view(size, *[1] * len(shape), -1))
+        spectra = torch.fft.rfft(binned).mul_(factors.view(terms, *[1] * len(shape), -1))
         total = spectra.sum(0) if total is None else total.add_(spectra.sum(0))
     assert total is not None
     return total, torch.stack([(weights * places.abs()).sum(-1), moment.abs().sum(-1)], -1)
