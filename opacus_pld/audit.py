@@ -38,13 +38,13 @@ class AuditResult:
     def __str__(self) -> str:
         shown = math.floor(self.epsilon_lower * 1000) / 1000
         found = (
-            f"The attack shows epsilon >= {shown:g} at delta {self.delta:g}, "
+            f"The attack shows epsilon >= {shown:.3f} at delta {self.delta:g}, "
             f"with {100 * self.confidence:.10g}% confidence."
         )
         if self.epsilon_upper is None:
             return found
         upper = self.epsilon_upper
-        claim = f"the accountant's epsilon <= {-(-upper * 1000 // 1) / 1000:g}"
+        claim = f"the accountant's epsilon <= {-(-upper * 1000 // 1) / 1000:.3f}"
         claim = claim if upper < math.inf else "the accountant, which gives no finite epsilon"
         bug = "the training code leaks more than it logs"
         if self.contradicted:

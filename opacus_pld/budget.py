@@ -63,6 +63,8 @@ class Guard:
     from a query of the very step, and nothing depends on a clock, so all ranks stop together.
     """
 
+    _allowance: Allowance
+
     def __init__(self, budget: Budget, calculator: Calculator, options: Options) -> None:
         unit = PrivacyUnit(budget.group_size, budget.adjacency)
         options = Options(budget.tolerance, options.resources, unit)

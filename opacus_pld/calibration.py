@@ -1,17 +1,16 @@
 """The least noise that meets a privacy target."""
 
 import math
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from opacus.accountants import IAccountant
-from scipy import optimize
+from scipy import optimize, special
 from torch.utils.data import DataLoader
 
 from opacus_pld import checks, guess
 from opacus_pld.arguments import own_accountant, refuse_unknown
-from opacus_pld.errors import caller_level
 from opacus_pld.history import Row, clean_history
 from opacus_pld.mechanisms.gaussian import LEAST_NOISE
 from opacus_pld.planned_run import planned_rows
@@ -48,7 +47,7 @@ def calibrate_noise(
             factor to multiply the levels by.
 
     Raises:
-        ValueError: No noise meets the target. The message says why.
+        ValueError: No noise meets the target, or any noise does. The message says why.
     """
     refuse_unknown("calibrate_noise", options)
     epsilon = checks.positive("target_epsilon", target_epsilon)
@@ -61,13 +60,7 @@ def calibrate_noise(
     target = Target(epsilon, delta, own._calculator, own._options.updated(options))
     log = Log(clean_history(own.history), own.releases)
     spent = _spent(target, log)
-    if _needs_no_noise(target, log, rows):
-        message = (
-            f"target_delta={delta:g} exceeds the chance that an example is ever sampled, so the "
-            "target is met with no noise and protects no sampled example; pass a smaller delta"
-        )
-        warnings.warn(message, stacklevel=caller_level())
-        return 0.0
+    _refuse_if_any_noise_does(target, log, rows)
     return _least_scale(target, log, rows, spent)
 
 
@@ -89,9 +82,16 @@ def _spent(target: Target, log: Log) -> float:
     return lower
 
 
-def _needs_no_noise(target: Target, log: Log, rows: list[Row]) -> bool:
-    sampled = -math.expm1(-sum(rate * steps for _, rate, steps in rows))  # or more
-    return sampled <= target.delta and target.upper(_scaled(log, rows, 0.0)) <= target.epsilon
+def _refuse_if_any_noise_does(target: Target, log: Log, rows: list[Row]) -> None:
+    log_missed = sum(special.xlog1py(steps, -rate) for _, rate, steps in rows)
+    sampled = -math.expm1(target.options.unit.group_size * log_missed)
+    rest = replace(target, delta=target.delta - sampled)
+    if rest.delta >= 0 and rest.upper(log) <= target.epsilon:
+        raise ValueError(
+            f"target_delta={target.delta:g} covers the whole chance, {sampled:.3g}, that the run "
+            "ever samples an example, so any noise meets the target and none is the least; "
+            "pass a smaller target_delta"
+        )
 
 
 def _least_scale(target: Target, log: Log, rows: list[Row], spent: float) -> float:
@@ -122,11 +122,12 @@ def _least_scale(target: Target, log: Log, rows: list[Row], spent: float) -> flo
         spent=spent,
     )
     found = scale(max(rung, ladder.first))
-    upper = target.upper(_scaled(log, rows, found))  # cached; warns if it is loose
+    upper = target.upper(_scaled(log, rows, found))
     if upper > target.epsilon:
         raise ValueError(
             f"no noise meets target_epsilon={target.epsilon:g}: a noise multiplier of "
             f"{_MOST_NOISE:g} still gives epsilon {upper:.9g} at delta={target.delta:g}; "
             "raise the target, or lower the tolerance if it is nearly spent"
         )
+    target.warn_if_loose(_scaled(log, rows, found))
     return found

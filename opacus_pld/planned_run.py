@@ -1,8 +1,8 @@
 """The history that a run will log, from the ways in which users describe it."""
 
 import math
-from collections.abc import Iterable, Mapping, Set
-from typing import Any
+from collections.abc import Iterable, Mapping, Set, Sized
+from typing import Any, cast
 
 from opacus.utils.batch_memory_manager import BatchSplittingSampler
 from opacus.utils.uniform_sampler import (
@@ -85,7 +85,7 @@ def _private_length(loader: Any) -> int:
         )
     sampler: Any = loader.batch_sampler
     if isinstance(sampler, BatchSplittingSampler):  # its length counts physical batches
-        return len(sampler.sampler)
+        return len(cast(Sized, sampler.sampler))
     if len(loader) == 0:
         raise ValueError("data_loader has no batches; use a batch no larger than the data set")
     # make_private always samples at one over a whole number; any other loader is yet to go in.

@@ -29,15 +29,18 @@ class Target:
     calculator: Calculator
     options: Options
 
-    def upper(self, log: Log) -> float:
-        """What `get_epsilon` says of the log, warnings included."""
-        return self.calculator.epsilon(log, self.delta, self.options).upper
-
     def probe(self, log: Log, tolerance: float) -> Bounds:
         """Bounds for a run that may never happen, so their width is not worth a warning."""
         with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
             options = replace(self.options, tolerance=tolerance)
             return self.calculator.epsilon(log, self.delta, options)
+
+    def upper(self, log: Log) -> float:
+        """What `get_epsilon` would say of the log."""
+        return self.probe(log, self.options.tolerance).upper
+
+    def warn_if_loose(self, answer: Log) -> None:
+        self.calculator.epsilon(answer, self.delta, self.options)  # a search has cached it
 
     def most_steps(self, log: Log, noise: float, rate: float) -> int:
         """An n such that n more steps are within the target and n + 1 are not; else 0."""
@@ -67,5 +70,6 @@ class Target:
             slope=0.55,
             spent=spent.lower,
         )
-        self.upper(extended(log, [(noise, rate, max(steps, 1))]))  # cached; warns if it is loose
+        if steps:
+            self.warn_if_loose(extended(log, [(noise, rate, steps)]))
         return steps
