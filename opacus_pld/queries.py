@@ -12,8 +12,8 @@ from opacus_pld import checks
 from opacus_pld.errors import PrecisionWarning, caller_level
 from opacus_pld.history import Row, clean_history
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
-from opacus_pld.mechanisms.batch import Array
 from opacus_pld.mechanisms.gaussian import LEAST_NOISE
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.mechanisms.releases import Releases
 from opacus_pld.options import Options
 from opacus_pld.pld import solve

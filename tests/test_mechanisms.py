@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import closed_forms
 import numpy as np
 import pytest
-import torch
 from cases import assert_promise, assert_tight, log_uniform, logged, reference_cases
 from scipy import integrate, stats
 
@@ -25,21 +24,21 @@ class Table(Mechanism, name="test_table"):
     def outputs(self):
         p = [self.p_first, self.p_second, 1 - self.p_first - self.p_second]
         q = [self.q_first, self.q_second, 1 - self.q_first - self.q_second]
-        return torch.tensor([p, q], dtype=torch.float64)
+        return np.array([p, q])
 
     def loss_range(self):
         return -5.0, 5.0
 
     def masses(self, lower, upper):
         p, q = self.outputs()
-        loss = (p / q).log()
-        inside = ((lower[:, None] < loss) & (loss <= upper[:, None])).double()
+        loss = np.log(p / q)
+        inside = (lower[:, None] < loss) & (loss <= upper[:, None])
         return inside @ p, inside @ q
 
     def exact_delta(self, count, epsilon):
         p = q = np.ones(1)
         for _ in range(count):
-            p, q = np.kron(p, self.outputs()[0].numpy()), np.kron(q, self.outputs()[1].numpy())
+            p, q = np.kron(p, self.outputs()[0]), np.kron(q, self.outputs()[1])
         return max((a - math.exp(epsilon) * b).clip(min=0).sum() for a, b in [(p, q), (q, p)])
 
 

@@ -47,7 +47,7 @@ def define_coin():
 
         def masses(self, lower, upper):
             truth = 1 / (1 + math.exp(-self.epsilon))
-            low, high = (((lower < loss) & (loss <= upper)).double() for loss in self.loss_range())
+            low, high = ((lower < loss) & (loss <= upper) for loss in self.loss_range())
             return truth * high + (1 - truth) * low, (1 - truth) * high + truth * low
 
     return Coin

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar, NoReturn
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from opacus_pld import checks
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Cells, Pair, cell_ends, tensor
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair, with_ends
 
 ADJACENCIES = ("add-remove", "replace-one")
 MAX_GROUP_SIZE = 1000
@@ -62,8 +60,8 @@ class Mechanism:
         """The least and the greatest finite loss. Mass outside is counted, but coarsely."""
         raise NotImplementedError(f"{type(self).__name__} must define loss_range()")
 
-    def masses(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-        """P and Q of lower < loss <= upper, elementwise, in float64.
+    def masses(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """P and Q of lower < loss <= upper, elementwise over two NumPy arrays.
 
         The interval from -inf includes the outputs that only Q can give.
         """
@@ -99,34 +97,35 @@ class _UserPair:
     @property
     def guarantee(self) -> tuple[float, float]:
         low, high = self._range()
-        cells = self.cells(tensor([[low, high]], torch.device("cpu")))
+        cells = self.cells(np.array([[low, high]]))
         outside = math.exp(max(float(cells.log_p[0, -1]), float(cells.log_q[0, 0])))
         return max(-low, high), outside * (1 + 1e-12)
 
-    def landmarks(self, depth: float, device: torch.device) -> Tensor:
+    def landmarks(self, depth: float) -> Array:
         low, high = self._range()
         near_zero = 0.5 ** np.arange(1, 25)
         dots = np.unique(
             np.r_[np.linspace(low, high, 65), low * near_zero, high * near_zero].clip(low, high)
         )
         # An atom is its cell's whole loss, so dots on both sides of that loss pin it down.
-        cells = self.cells(tensor(dots[None], device))
-        held = cells.loss[torch.minimum(cells.log_p, cells.log_q) > NOTHING].cpu().numpy()
+        cells = self.cells(dots[None])
+        held = cells.loss[np.minimum(cells.log_p, cells.log_q) > NOTHING]
         flank = 1e-12 * (1 + np.abs(held))
-        return tensor(np.unique(np.r_[dots, held - flank, held + flank])[None], device)
+        return np.unique(np.r_[dots, held - flank, held + flank])[None]
 
-    def cells(self, dots: Tensor) -> Cells:
-        lower, upper = cell_ends(dots[0])
-        masses = [tensor(part, dots.device) for part in self.mechanism.masses(lower, upper)]
+    def cells(self, dots: Array) -> Cells:
+        edges = with_ends(dots[0])
+        lower, upper = edges[:-1].copy(), edges[1:].copy()
+        masses = [np.asarray(part, float) for part in self.mechanism.masses(lower, upper)]
         for name, part in zip("PQ", masses, strict=True):
             if part.shape != lower.shape or part.min() < 0 or not abs(part.sum() - 1) < 1e-12:
                 raise ValueError(
                     f"the {name} masses of {self.mechanism} sum to {float(part.sum())!r}; return "
                     "one float64 mass for each interval, none negative, that sum to 1"
                 )
-        log_p, log_q = (part.log()[None] for part in masses)
+        log_p, log_q = np.log(masses)[:, None]
         loss = log_p - log_q
-        log_p, log_q = log_p.clamp(min=NOTHING), log_q.clamp(min=NOTHING)
+        log_p, log_q = np.maximum(log_p, NOTHING), np.maximum(log_q, NOTHING)
         error = ROUNDOFF * (2 - log_p - log_q)
-        dot_error = ROUNDOFF * (1 + dots.abs())
-        return Cells(log_p, log_q, loss, error, torch.zeros_like(loss), dot_error)
+        dot_error = ROUNDOFF * (1 + np.abs(dots))
+        return Cells(log_p, log_q, loss, error, np.zeros_like(loss), dot_error)

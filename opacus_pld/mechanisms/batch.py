@@ -2,14 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from opacus_pld.mechanisms.pair import Pair, Swapped
-
-Array = NDArray[Any]  # of float64, which NumPy's stubs lose track of in arithmetic
+from opacus_pld.mechanisms.pair import Array, Pair, Swapped
 
 
 class Blend(NamedTuple):

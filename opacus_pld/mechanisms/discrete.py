@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from opacus_pld import checks
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Cells, Pair, tensor
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair
+from opacus_pld.mechanisms.sampling import log_sum
 
 
 @dataclass(frozen=True)
@@ -24,24 +23,23 @@ class DiscretePair:
     def width(self) -> int:
         return len(self.outputs)
 
-    def landmarks(self, depth: float, device: torch.device) -> Tensor:
+    def landmarks(self, depth: float) -> Array:
         losses = np.array([loss for loss, _, _ in self.outputs if math.isfinite(loss)] or [0.0])
         flank = 1e-12 * np.abs(losses) + 1e-30
-        return tensor(np.unique([losses - flank, losses + flank])[None], device)
+        return np.unique([losses - flank, losses + flank])[None]
 
-    def cells(self, dots: Tensor) -> Cells:
-        loss, log_p, log_q = tensor(self.outputs, dots.device).T[..., None]
-        places = torch.arange(dots.shape[-1] + 1, device=dots.device)
-        inside = (dots < loss).sum(-1, keepdim=True) == places
+    def cells(self, dots: Array) -> Cells:
+        loss, log_p, log_q = np.array(self.outputs).T[..., None]
+        inside = (dots < loss).sum(-1, keepdims=True) == np.arange(dots.shape[-1] + 1)
         log_p, log_q = (
-            torch.where(inside, masses.clamp(min=NOTHING), NOTHING).logsumexp(0, keepdim=True)
+            log_sum(np.where(inside, np.maximum(masses, NOTHING), NOTHING))[None]
             for masses in (log_p, log_q)
         )
         # An output alone in its cell has its own loss, which is exact however small.
         alone = inside.sum(0) == 1
-        merged = torch.where(alone, torch.where(inside, loss, 0.0).sum(0), log_p - log_q)
-        error = ROUNDOFF * torch.where(alone, merged.abs(), 2 - log_p - log_q)
-        return Cells(log_p, log_q, merged, error, torch.zeros_like(error), ROUNDOFF * dots.abs())
+        merged = np.where(alone, np.where(inside, loss, 0.0).sum(0), log_p - log_q)
+        error = ROUNDOFF * np.where(alone, np.abs(merged), 2 - log_p - log_q)
+        return Cells(log_p, log_q, merged, error, np.zeros_like(error), ROUNDOFF * np.abs(dots))
 
 
 @dataclass(frozen=True)

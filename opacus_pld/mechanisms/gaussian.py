@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from opacus_pld import checks
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.mechanisms.discrete import exposure_pair
 from opacus_pld.mechanisms.gaussian_pairs import GaussianPair, ReplacedGaussianPair
-from opacus_pld.mechanisms.pair import Pair
+from opacus_pld.mechanisms.pair import Array, Pair
 
 LEAST_NOISE = 1e-10
 
@@ -46,7 +45,7 @@ def check_noise(noise: float) -> None:
         )
 
 
-def gaussian_pair(noise: NDArray[np.float64], rate: NDArray[np.float64], unit: PrivacyUnit) -> Pair:
+def gaussian_pair(noise: Array, rate: Array, unit: PrivacyUnit) -> Pair:
     """The pairs of many Gaussian steps, each with a positive noise and rate."""
     if (rate == 1).all():
         return GaussianPair(noise / unit.sensitivity, rate)

@@ -4,13 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.mechanisms.gaussian import NoisySum, check_noise, noiseless_pair
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Cells, Pair, cell_ends, tensor
-from opacus_pld.mechanisms.sampling import mixed_loss, unmixed_loss
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair, log_add, with_ends
+from opacus_pld.mechanisms.sampling import log_sum, mixed_loss, unmixed_loss
 
 
 @dataclass(frozen=True)
@@ -50,36 +48,34 @@ class _LaplacePair:
     def _log_rest(self) -> float:
         return math.log1p(-self.rate) if self.rate < 1 else NOTHING
 
-    def landmarks(self, depth: float, device: torch.device) -> Tensor:
+    def landmarks(self, depth: float) -> Array:
         span, flank = min(self.limit, 2 * depth), 1e-12 * (self.limit - math.log(self.rate))
         inward = np.linspace(0, span, 16 + math.ceil(2 * span))[1:]
-        half = self.limit - np.r_[-flank, flank, inward]
-        terms = math.log(self.rate) + np.unique([half, -half])
-        return tensor(np.logaddexp(self._log_rest, terms)[None], device)
+        half = self.limit - np.append([-flank, flank], inward)
+        return log_add(self._log_rest, math.log(self.rate) + np.unique([half, -half]))[None]
 
-    def cells(self, dots: Tensor) -> Cells:
-        limit, log_rate = self.limit, math.log(self.rate)
-        log_rest = tensor(self._log_rest, dots.device)
+    def cells(self, dots: Array) -> Cells:
+        limit, log_rate, log_rest = self.limit, math.log(self.rate), self._log_rest
         target, slope, dot_error = unmixed_loss(log_rest, dots)
-        lower, upper = cell_ends((target - log_rate).cummax(-1).values)
-        start, end = lower.clamp(-limit, limit), upper.clamp(-limit, limit)
-        between = torch.expm1((start - end) / 2).neg_().log_().clamp_(min=NOTHING)
+        edges = with_ends(np.maximum.accumulate(target - log_rate, -1))
+        inner = np.minimum(np.maximum(edges, -limit), limit)
+        start, end = inner[:, :-1], inner[:, 1:]
+        between = np.maximum(np.log(-np.expm1((start - end) / 2)), NOTHING)
         top, bottom = (
-            torch.zeros_like(lower).masked_fill_((atom <= lower) | (upper < atom), NOTHING)
+            np.where((edges[:, :-1] < atom) & (atom <= edges[:, 1:]), 0.0, NOTHING)
             for atom in (limit, -limit)
         )
-        log_shifted, log_q = (
-            torch.stack(parts).logsumexp(0) - math.log(2)
-            for parts in (
-                [top, bottom - limit, between + (end - limit) / 2],
-                [top - limit, bottom, between - (start + limit) / 2],
-            )
-        )
+        parts = [
+            [top, top - limit],
+            [bottom - limit, bottom],
+            [between + (end - limit) / 2, between - (start + limit) / 2],
+        ]
+        log_shifted, log_q = log_sum(np.array(parts)) - math.log(2)
         weighted = log_shifted + log_rate
         # The rounding of `limit` and of the cuts is relative, so it grows with the limit.
-        mass_error = torch.full_like(log_q, ROUNDOFF * limit)
+        mass_error = np.full_like(log_q, ROUNDOFF * limit)
         error = ROUNDOFF * (2 - weighted - log_q) + mass_error
         loss, loss_error = mixed_loss(log_rest, (weighted - log_q)[None], error[None])
-        log_p = torch.logaddexp(log_rest + log_q, weighted)
+        log_p = log_add(log_rest + log_q, weighted)
         dot_error += ROUNDOFF * slope * (limit - log_rate)
         return Cells(log_p, log_q, loss, loss_error, mass_error, dot_error)

@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]  # of float64, which NumPy's stubs lose track of in arithmetic
 
 # Assumed bound on the relative error of a short formula of elementary functions: 16 half-ulps.
 ROUNDOFF = 2.0**-49
@@ -13,16 +15,17 @@ ROUNDOFF = 2.0**-49
 NOTHING = -1e200
 
 
-def tensor(values: Any, device: torch.device) -> Tensor:
-    """A float64 tensor on `device`, whatever torch's defaults are."""
-    return torch.as_tensor(values, dtype=torch.float64, device=device)
+def log_add(first: Array | float, second: Array) -> Array:
+    """log(e^first + e^second), unless both are -inf; several times faster than np.logaddexp."""
+    total: Array = np.maximum(first, second) + np.log1p(np.exp(-np.abs(first - second)))
+    return total
 
 
-def cell_ends(dots: Tensor) -> tuple[Tensor, Tensor]:
-    """The lower and upper ends of the n + 1 cells that n dots make."""
-    far = torch.full_like(dots[..., :1], math.inf)
-    edges = torch.cat([-far, dots, far], -1)
-    return edges[..., :-1], edges[..., 1:]
+def with_ends(dots: Array, far: float = math.inf) -> Array:
+    """The edges of the n + 1 cells that n dots make."""
+    edges = np.empty((*dots.shape[:-1], dots.shape[-1] + 2))
+    edges[..., 0], edges[..., 1:-1], edges[..., -1] = -far, dots, far
+    return edges
 
 
 class Cells(NamedTuple):
@@ -32,12 +35,17 @@ class Cells(NamedTuple):
     relatively, as differences of accurate tails are. `mass_error` is any error beyond that.
     """
 
-    log_p: Tensor
-    log_q: Tensor
-    loss: Tensor  # log(p / q), found without cancellation
-    loss_error: Tensor  # may be inf or NaN where nothing is known
-    mass_error: Tensor  # in log_p and log_q
-    dot_error: Tensor  # how far the real cut may lie from each dot
+    log_p: Array
+    log_q: Array
+    loss: Array  # log(p / q), found without cancellation
+    loss_error: Array  # may be inf or NaN where nothing is known
+    mass_error: Array  # in log_p and log_q
+    dot_error: Array  # how far the real cut may lie from each dot
+
+    def swapped(self) -> "Cells":
+        """The same cells of (Q, P), between the negated dots."""
+        log_p, log_q, loss, *errors = (part[:, ::-1] for part in self)
+        return Cells(log_q, log_p, -loss, *errors)
 
 
 class Pair(Protocol):
@@ -55,10 +63,10 @@ class Pair(Protocol):
     def guarantee(self) -> tuple[float, float]:
         """An (epsilon, delta) that holds in both directions; epsilon may be inf."""
 
-    def landmarks(self, depth: float, device: torch.device) -> Tensor:
+    def landmarks(self, depth: float) -> Array:
         """Rising losses that trace the shape of P and Q down to tails of about e^-depth."""
 
-    def cells(self, dots: Tensor) -> Cells:
+    def cells(self, dots: Array) -> Cells:
         """The cells between rising `dots`, of shape (rows, n)."""
 
 
@@ -80,9 +88,8 @@ class Swapped:
     def guarantee(self) -> tuple[float, float]:
         return self.pair.guarantee
 
-    def landmarks(self, depth: float, device: torch.device) -> Tensor:
-        return -self.pair.landmarks(depth, device).flip(-1)
+    def landmarks(self, depth: float) -> Array:
+        return -self.pair.landmarks(depth)[:, ::-1]
 
-    def cells(self, dots: Tensor) -> Cells:
-        cells = Cells(*(part.flip(-1) for part in self.pair.cells(-dots.flip(-1))))
-        return cells._replace(log_p=cells.log_q, log_q=cells.log_p, loss=-cells.loss)
+    def cells(self, dots: Array) -> Cells:
+        return self.pair.cells(-dots[:, ::-1]).swapped()

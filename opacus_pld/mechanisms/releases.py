@@ -7,13 +7,12 @@ from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
-from opacus_pld.mechanisms.batch import Array, Batch
+from opacus_pld.mechanisms.batch import Batch
 from opacus_pld.mechanisms.gaussian import Gaussian, check_noise, gaussian_pair, noiseless_pair
 from opacus_pld.mechanisms.gaussian_pairs import GaussianPair
-from opacus_pld.mechanisms.pair import NOTHING, Pair, Swapped
+from opacus_pld.mechanisms.pair import NOTHING, Array, Pair, Swapped
 from opacus_pld.mechanisms.schedule import Schedule
 
 
@@ -108,8 +107,8 @@ class Releases:
 
 def _extremes(pair: Pair) -> tuple[float, float]:
     """From below: the largest loss, and -log(1 - P) of the outputs that Q cannot give."""
-    cells = pair.cells(pair.landmarks(1.0, torch.device("cpu")))
-    log_p, log_q, loss, error = (part[0].numpy() for part in cells[:4])
+    cells = pair.cells(pair.landmarks(1.0))
+    log_p, log_q, loss, error = (part[0] for part in cells[:4])
     held = log_p > NOTHING / 2
     if held[-1] and log_q[-1] < NOTHING / 2:
         return math.inf, float(-np.log1p(-np.exp(min(log_p[-1], 0)) * (1 - 1e-12)))

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from opacus_pld.mechanisms.base import PrivacyUnit
-from opacus_pld.mechanisms.batch import Array, Batch, Blend
+from opacus_pld.mechanisms.batch import Batch, Blend
 from opacus_pld.mechanisms.gaussian import gaussian_pair
+from opacus_pld.mechanisms.pair import Array
 
 _MOST_WIDTH = 256  # rows times mixture components in one batch
 _MOST_BLENDED = 2**15

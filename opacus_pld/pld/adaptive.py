@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opacus_pld.mechanisms.batch import Batch, Run
-from opacus_pld.mechanisms.pair import Pair, tensor
+from opacus_pld.mechanisms.pair import Pair
 from opacus_pld.pld import dots
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.compose import Source
@@ -69,9 +69,8 @@ class Adaptive(Direction):
 
     def _outline(self, batch: Batch, pair: Pair) -> Outline:
         """Of the batch's own pair, or of its sample."""
-        inputs = (self._depth, self._resources.device)
-        key = ("outline", batch.key, pair is batch.pair, inputs)
-        return self._memory.get(key, partial(Outline.of, pair, *inputs))
+        key = ("outline", batch.key, pair is batch.pair, self._depth)
+        return self._memory.get(key, partial(Outline.of, pair, self._depth))
 
     def _sources(self, plan: Plan, aim: Aim, gap: float, effort: int) -> list[Source]:
         demands = [
@@ -89,5 +88,6 @@ class Adaptive(Direction):
 
     def _steps(self, batch: Batch, parts: NDArray[np.int64], plan: Plan) -> Steps:
         landmarks = np.minimum(self._outline(batch, batch.pair).landmarks, plan.reach)
-        places = tensor(dots.subdivide(landmarks, parts), self._resources.device)
-        return Steps(discretize(batch.pair, places, plan.reach), batch.counts, batch.blend)
+        places = dots.subdivide(landmarks, parts)
+        measures = discretize(batch.pair.cells(places), places, plan.reach)
+        return Steps(measures, batch.counts, self._resources.device, batch.blend)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 
 
 class Bounds(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.factor import Complex, Factor, Piece, Steps
 from opacus_pld.pld.kernels import Kernel
@@ -15,7 +15,6 @@ from opacus_pld.pld.transform import Bins, fast_size, fft_error
 
 _TERMS = 18  # leaves (pi / 2)^18 / 18! = 5e-13 at the highest frequency
 _SCOUT_TERMS = 6
-_WORTH_SCOUTING = 512
 
 
 class Source(NamedTuple):
@@ -51,16 +50,20 @@ class _Product:
             self._dropped += self._sizes[self._count // 2 + 1 : -1].sum()
 
     def multiply(self, factor_at: Callable[[Bins], Factor]) -> None:
-        period = self._kernel.period
-        if self._kernel.on_lattice and self._count == self._kernel.bins:
-            terms = 1
+        period, exact = self._kernel.period, self._kernel.on_lattice
+        if exact and self._count == self._kernel.bins:
+            factor = factor_at(Bins(period, self._count, 1))
+        elif self._factor:
+            self._drop_frequencies(self._factor)
+            factor = factor_at(Bins(period, self._count, _TERMS))
         else:
-            terms = _TERMS
-            if self._factor:
-                self._drop_frequencies(self._factor)
-            elif self._count >= _WORTH_SCOUTING:
-                self._drop_frequencies(factor_at(Bins(period, self._count, _SCOUT_TERMS)))
-        factor = factor_at(Bins(period, self._count, terms))
+            # A short series shows which frequencies survive, and is often exact enough for them.
+            factor = factor_at(Bins(period, self._count, _SCOUT_TERMS))
+            self._drop_frequencies(factor)
+            factor = factor.up_to(self._count // 2 + 1)
+            errors = _envelope(factor) * factor.errors.sum(0)
+            if not (errors @ self._sizes[: errors.shape[-1]]).max() <= self._droppable / 4:
+                factor = factor_at(Bins(period, self._count, _TERMS))
         self._factor = self._factor.plus(factor) if self._factor else factor
         self._batches += 1
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.pld.bounds import Bounds
 
 _OUTWARD = 2.0**-44  # outdoes the rounding of the thresholds, and of the formulas here

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 from opacus_pld import checks
 from opacus_pld.errors import PrecisionWarning, caller_level
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
-from opacus_pld.mechanisms.batch import Array
 from opacus_pld.mechanisms.discrete import EpsilonDelta
-from opacus_pld.mechanisms.pair import Pair, Swapped
+from opacus_pld.mechanisms.pair import Array, Pair, Swapped
 from opacus_pld.pld import solve
 from opacus_pld.pld.bounds import Bounds
 from opacus_pld.pld.cache import Cache
@@ -201,7 +200,7 @@ class PLD:
 
     def _build(self, factor: _Factor) -> Lattice:
         grid = Grid.covering(factor.pair, self._interval, self._resources)
-        return ESTIMATES[factor.estimate].build(factor.pair, grid, self._resources.device)
+        return ESTIMATES[factor.estimate].build(factor.pair, grid)
 
 
 def _warn(name: str, lower: float, upper: float) -> None:

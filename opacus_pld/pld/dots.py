@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from opacus_pld.mechanisms.batch import Array, Batch
-from opacus_pld.mechanisms.pair import NOTHING
+from opacus_pld.mechanisms.batch import Batch
+from opacus_pld.mechanisms.pair import NOTHING, Array
 from opacus_pld.pld.invert import log_chernoff_factor
 from opacus_pld.pld.outline import Outline
 from opacus_pld.pld.plan import Plan

@@ -5,12 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from scipy.optimize import isotonic_regression
-from torch import Tensor
 
-from opacus_pld.mechanisms.batch import Array
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Cells, Pair
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair
 from opacus_pld.pld.discretize import cut_ranges, mass_slack, split_cells, upward_shares
 from opacus_pld.pld.resources import Resources
 
@@ -41,17 +38,17 @@ class Grid(NamedTuple):
 
     @classmethod
     def covering(cls, pair: Pair, interval: float, resources: Resources) -> "Grid":
-        low, high = pair.landmarks(_DEPTH, resources.device)[0, [0, -1]].tolist()
+        low, high = pair.landmarks(_DEPTH)[0, [0, -1]].tolist()
         low, high = min(low, 0.0), max(high, 0.0)
         resources.check_lattice((high - low) / interval, interval)
         return cls(math.floor(low / interval), math.ceil(high / interval), interval)
 
-    def dots(self, device: torch.device) -> Tensor:
-        indices = torch.arange(self.first, self.last + 1, dtype=torch.float64, device=device)
-        return (indices * self.interval)[None]
+    @property
+    def dots(self) -> Array:
+        return np.arange(self.first, self.last + 1)[None] * self.interval
 
 
-def _cells(pair: Pair, dots: Tensor) -> Cells:
+def _cells(pair: Pair, dots: Array) -> Cells:
     """`pair.cells`, a stretch of dots at a time to bound the memory."""
     size, count = max(2, 2 * _CHUNK // pair.width), dots.shape[-1]
     parts = []
@@ -59,57 +56,55 @@ def _cells(pair: Pair, dots: Tensor) -> Cells:
         *cells, dot_error = pair.cells(dots[:, start : start + size + 1])
         inner = slice(1 if start else 0, None if start + size >= count else -1)
         parts.append([*(part[:, inner] for part in cells), dot_error[:, :size]])
-    return Cells(*(torch.cat(column, -1) for column in zip(*parts, strict=True)))
+    return Cells(*(np.concatenate(column, -1) for column in zip(*parts, strict=True)))
 
 
-def _lattice(grid: Grid, log_masses: Tensor, cut_errors: Tensor) -> Lattice:
-    values = log_masses[0].cpu().numpy()
+def _lattice(grid: Grid, log_masses: Array, cut_errors: Array) -> Lattice:
+    values = log_masses[0]
     slip = float(cut_errors.max()) + ROUNDOFF * grid.interval * max(-grid.first, grid.last)
     return Lattice(grid.first, values[:-1], float(values[-1]), slip)
 
 
-def _connect_the_dots(pair: Pair, grid: Grid, device: torch.device) -> Lattice:
+def _connect_the_dots(pair: Pair, grid: Grid) -> Lattice:
     """Algorithm 1: its curve meets the true one at the dots, and is the chord between them."""
-    dots = grid.dots(device)
+    dots = grid.dots
     cells = _cells(pair, dots)
     shares = upward_shares(cells, *cut_ranges(cells, dots))
-    log_masses = split_cells(cells.log_p + mass_slack(cells, cells.log_p), shares)
+    log_masses = split_cells(cells.log_p + mass_slack(cells), shares)
     return _lattice(grid, log_masses, cells.dot_error)
 
 
-def _buckets_up(pair: Pair, grid: Grid, device: torch.device) -> Lattice:
+def _buckets_up(pair: Pair, grid: Grid) -> Lattice:
     """Privacy Buckets: every loss is rounded up."""
-    dots = grid.dots(device)
-    nudge = _NUDGE * (dots.abs() + grid.interval)
+    dots = grid.dots
+    nudge = _NUDGE * (np.abs(dots) + grid.interval)
     cells = _cells(pair, dots + nudge)
-    return _lattice(grid, cells.log_p + mass_slack(cells, cells.log_p), cells.dot_error + nudge)
+    return _lattice(grid, cells.log_p + mass_slack(cells), cells.dot_error + nudge)
 
 
-def _buckets_down(pair: Pair, grid: Grid, device: torch.device) -> Lattice:
+def _buckets_down(pair: Pair, grid: Grid) -> Lattice:
     """Privacy Buckets: every finite loss is rounded down."""
-    dots = grid.dots(device)
-    nudge = _NUDGE * (dots.abs() + grid.interval)
+    dots = grid.dots
+    nudge = _NUDGE * (np.abs(dots) + grid.interval)
     cells = _cells(pair, dots - nudge)
-    log_masses = (cells.log_p - mass_slack(cells, cells.log_p)).roll(-1, -1)
+    log_masses = np.roll(cells.log_p - mass_slack(cells), -1)
     log_masses[0, -1] = NOTHING  # what lay below the lattice is dropped
     if cells.loss[0, -1] > -NOTHING / 2:
         log_masses[0, -1], log_masses[0, -2] = log_masses[0, -2], NOTHING
     return _lattice(grid, log_masses, cells.dot_error + nudge)
 
 
-def _greedy_hull(pair: Pair, grid: Grid, device: torch.device) -> Lattice:
+def _greedy_hull(pair: Pair, grid: Grid) -> Lattice:
     """Algorithm 2: the lower convex hull of where tangents of the true curve meet the next dot.
 
     It works on the curve's slopes, because differences of its values would cancel.
     """
     most = int(_MOST_EXPONENT / grid.interval)  # e^loss must stay finite; cutting only lowers
     grid = Grid(max(grid.first, -most), min(grid.last, most), grid.interval)
-    on_device = grid.dots(device)
-    cells = _cells(pair, on_device)
-    dots = on_device[0].cpu().numpy()
+    cells, dots = _cells(pair, grid.dots), grid.dots[0]
     # Merge each cell above a dot into one output, at a loss no higher than its own.
-    masses = (cells.log_p - mass_slack(cells, cells.log_p)).exp()[0, 1:].cpu().numpy()
-    losses = np.fmax((cells.loss - cells.loss_error)[0, 1:].cpu().numpy(), dots)
+    masses = np.exp(cells.log_p - mass_slack(cells))[0, 1:]
+    losses = np.fmax((cells.loss - cells.loss_error)[0, 1:], dots)
     losses[:-1] = np.minimum(losses[:-1], dots[1:])
 
     # A tangent from the neighbour further from loss 0 misses the curve at a dot by `drops`.
@@ -129,14 +124,12 @@ def _greedy_hull(pair: Pair, grid: Grid, device: torch.device) -> Lattice:
     kinks = -np.diff(np.maximum(hull, 0), append=0.0)
     # The sums above err by less than this share of the true curve.
     log_masses = np.log(alphas * kinks).clip(min=NOTHING) - ROUNDOFF * (16 + len(dots) / 4)
-    return _lattice(
-        grid, torch.as_tensor(np.append(log_masses, NOTHING)[None], device=device), cells.dot_error
-    )
+    return _lattice(grid, np.append(log_masses, NOTHING)[None], cells.dot_error)
 
 
 class Estimate(NamedTuple):
     side: str
-    build: Callable[[Pair, Grid, torch.device], Lattice]
+    build: Callable[[Pair, Grid], Lattice]
 
 
 ESTIMATES = {

@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from opacus_pld.mechanisms.batch import Array, Blend
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, tensor
+from opacus_pld.mechanisms.batch import Blend
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, log_add
 from opacus_pld.pld.discretize import LOWER, UPPER, Measures
 from opacus_pld.pld.transform import Bins, transform
 
@@ -46,16 +46,13 @@ class Factor(NamedTuple):
     log_envelope: Array  # log max(|b|, |b - t|, 1/2)
     errors: Array  # of b and, given a floor, of t
 
+    def up_to(self, count: int) -> "Factor":
+        """At the first `count` frequencies."""
+        return Factor(self.log_moments, self.shares, *(part[..., :count] for part in self[2:]))
+
     def plus(self, other: "Factor") -> "Factor":
         """The composition, at the frequencies of `other`."""
-        count = other.logs.shape[-1]
-        return Factor(
-            self.log_moments + other.log_moments,
-            self.shares + other.shares,
-            self.logs[..., :count] + other.logs,
-            self.log_envelope[..., :count] + other.log_envelope,
-            self.errors[..., :count] + other.errors,
-        )
+        return Factor(*map(np.add, self.up_to(other.logs.shape[-1]), other))
 
 
 class Steps(NamedTuple):
@@ -63,11 +60,12 @@ class Steps(NamedTuple):
 
     measures: Measures
     counts: Array
+    device: torch.device
     blend: Blend | None = None
 
     def hazards(self) -> Array:
         """For each kind of output in `Measures.beyond`, log(-log(the chance that none occurs))."""
-        beyond = self.measures.beyond.cpu().numpy()
+        beyond = self.measures.beyond
         if self.blend:
             weights = self.blend.weights[[UPPER, LOWER, LOWER]]
             first = self.blend.first
@@ -97,80 +95,78 @@ class Steps(NamedTuple):
             rows = slice(first[0], first[-1] + 2)
             blend = Blend(first - first[0], blend.weights[:, start:stop], blend.leak)
         measures = Measures(*(part[:, rows] for part in self.measures))
-        return Steps(measures, self.counts[start:stop], blend)
+        return Steps(measures, self.counts[start:stop], self.device, blend)
 
     def _factor(self, piece: Piece, bins: Bins) -> Factor:
-        points, device = self.measures.points, self.measures.points.device
+        points, counts = self.measures.points, self.counts
         log_moments, weights = _tilt(self.measures, piece)
         if piece.floor > -math.inf:
             above = weights * (points > piece.floor)
-            shares, parts = above.sum(-1), torch.stack([weights[1], above[1]])
+            shares, parts = above.sum(-1), np.array([weights[1], above[1]])
         else:
-            shares, parts = torch.ones_like(log_moments), weights[1:2]
-        values, sizes = transform(points, parts, bins)
+            shares, parts = np.ones_like(log_moments), weights[1:2]
+        values, sizes = transform(points, parts, bins, self.device)
         if self.blend:
+            first = self.blend.first
             log_moments, mix = _mixture(log_moments, self.blend)
-            first = torch.as_tensor(self.blend.first, device=device)
-            shares = _mixed(shares[..., None], first, mix)[..., 0]
-            values, sizes = _mixed(values, first, mix[1]), _mixed(sizes, first, mix[1])
+            shares = shares[..., first] * (1 - mix) + shares[..., first + 1] * mix
+            sizes = np.maximum(sizes[..., first, :], sizes[..., first + 1, :])
+            rows, steps = self._tensor(first), values.diff(dim=-2)
+            values = values.index_select(-2, rows).addcmul_(
+                steps.index_select(-2, rows), self._tensor(mix[1, ..., None])
+            )
 
-        counts = tensor(self.counts, device)
         if len(values) == 2:
-            values[1] = (values[1] + shares[1, ..., None]) / (values[0] + 1).add_(1e-100).neg_()
+            tail = values[1] + self._tensor(shares[1, ..., None])
+            values[1] = tail / (values[0] + 1).add_(1e-100).neg_()
         size, angle = _log1p(values)
-        envelope = size[0] if len(size) == 1 else size[0] + size[1].clamp(min=0)
-        envelope = counts @ envelope.clamp(min=-math.log(2))
-        logs = torch.complex(counts @ size, counts @ angle)
+        envelope = size[:1] if len(size) == 1 else size[:1] + size[1:].clamp(min=0)
+        terms = torch.cat([size, angle, envelope.clamp(min=-math.log(2))])
+        sums = (self._tensor(counts) @ terms).cpu().numpy()
 
-        total_shares = (shares @ counts).cpu().numpy()
-        summands = points.shape[-1] + len(self.counts)
-        errors = (counts @ sizes).cpu().numpy() @ bins.errors(summands)
+        total_shares = shares @ counts
+        summands = points.shape[-1] + len(counts)
+        lost = _UNDERFLOW * float(counts.sum())
+        errors = counts @ sizes @ bins.errors(summands) + lost
         errors[1:] += ROUNDOFF * (8 + summands) * total_shares[1, :, None]
-        lost = _UNDERFLOW * float(self.counts.sum())
-        return Factor(
-            (log_moments @ counts).cpu().numpy(),
-            total_shares * (1 + _SUM_ERROR) + lost,
-            logs.cpu().numpy(),
-            envelope.cpu().numpy(),
-            errors + lost,
-        )
+        logs = sums[: len(size)] + 1j * sums[len(size) : -1]
+        shares = total_shares * (1 + _SUM_ERROR) + lost
+        return Factor(log_moments @ counts, shares, logs, sums[-1], errors)
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.as_tensor(values, device=self.device)
 
 
-def _tilt(measures: Measures, piece: Piece) -> tuple[Tensor, Tensor]:
+def _tilt(measures: Measures, piece: Piece) -> tuple[Array, Array]:
     """For each order, the log moments up to the ceiling, and the tilted weights, which sum to 1.
 
     Round-off in a weight is outdone by a slack to the safe side, so it counts as a change of the
     measure, which the power cannot magnify into noise.
     """
     points, log_masses = measures.points, measures.log_masses
-    signs = tensor(_ROUNDING, points.device).view(3, 2, 1, 1)
-    slack = signs * ROUNDOFF
-    orders = tensor([0.0, piece.order, piece.high_order], points.device).view(3, 1, 1, 1)
-    log_masses = torch.addcmul(log_masses, slack, log_masses.abs())
-    exponents = torch.addcmul(log_masses, orders, torch.addcmul(points, slack, points.abs()))
+    signs = _ROUNDING[..., None, None]
+    orders = np.array([0.0, piece.order, piece.high_order])[:, None, None, None]
+    exponents = orders * np.abs(points) + np.abs(log_masses)
+    exponents *= signs * ROUNDOFF
+    exponents += orders * points + log_masses
     if piece.ceiling < math.inf:
-        exponents.masked_fill_(points > piece.ceiling, NOTHING)
-    peaks = exponents.amax(-1, keepdim=True)
-    weights = exponents.sub_(peaks).exp_()
-    totals = weights.sum(-1, keepdim=True)
-    log_moments = totals.log().add_(peaks)
-    margins = peaks.abs_().add_(4).mul_(ROUNDOFF).add_(log_moments.abs(), alpha=_SUM_ERROR)
-    return log_moments.addcmul_(signs, margins)[..., 0], weights.div_(totals)
+        exponents[:, points > piece.ceiling] = NOTHING
+    peaks = exponents.max(-1, keepdims=True)
+    exponents -= peaks
+    weights = np.exp(np.maximum(exponents, -708, out=exponents), out=exponents)
+    totals = weights.sum(-1, keepdims=True)
+    weights /= totals
+    log_moments = np.log(totals) + peaks
+    margins = (np.abs(peaks) + 4) * ROUNDOFF + np.abs(log_moments) * _SUM_ERROR
+    return (log_moments + signs * margins)[..., 0], weights
 
 
-def _mixture(log_moments: Tensor, blend: Blend) -> tuple[Tensor, Tensor]:
+def _mixture(log_moments: Array, blend: Blend) -> tuple[Array, Array]:
     """The log moments of each mixture, and the share of its second row after the tilt."""
-    device = log_moments.device
-    first, weights = torch.as_tensor(blend.first, device=device), tensor(blend.weights, device)
-    second = log_moments[..., first + 1] + weights.log()
-    mixed = torch.logaddexp(log_moments[..., first] + weights.neg().log1p_(), second)
-    margins = mixed.abs().add_(32).mul_(ROUNDOFF)
-    return mixed + tensor(_ROUNDING[..., None], device) * margins, (second - mixed).exp_()
-
-
-def _mixed(values: Tensor, first: Tensor, shares: Tensor) -> Tensor:
-    steps = values.diff(dim=-2).index_select(-2, first)
-    return values.index_select(-2, first).addcmul_(steps, shares[..., None])
+    second = log_moments[..., blend.first + 1] + np.log(blend.weights)
+    mixed = log_add(log_moments[..., blend.first] + np.log1p(-blend.weights), second)
+    margins = (np.abs(mixed) + 32) * ROUNDOFF
+    return mixed + _ROUNDING[..., None] * margins, np.exp(second - mixed)
 
 
 def _log1p(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 
 
 def lower_hull(x: Array, y: Array) -> NDArray[np.intp]:

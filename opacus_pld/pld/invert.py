@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from opacus_pld.mechanisms.batch import Array
-from opacus_pld.mechanisms.pair import ROUNDOFF
+from opacus_pld.mechanisms.pair import ROUNDOFF, Array
 from opacus_pld.pld.compose import Spectrum
 from opacus_pld.pld.curve import Curve, LowerCurve, UpperCurve
 from opacus_pld.pld.discretize import LOWER, UPPER
@@ -56,7 +55,7 @@ def invert(
     """The curve over one period around each side's centre. `leak` comes off the lower side."""
     size = kernel.bins
     if not kernel.on_lattice:  # the highest frequency must not fold onto itself
-        size = max(size, *(fast_size(2 * spectrum.values.shape[-1]) for spectrum in spectra))
+        size = max(size // 2, *(fast_size(2 * spectrum.values.shape[-1]) for spectrum in spectra))
     above, below = (_Grid.around(float(centre), kernel.period, size) for centre in centres)
     escaping, sure_p = -np.expm1(-np.exp(hazards[:2]))
     sure_p = max(0.0, float(sure_p) * (1 - _ADDING) - leak)

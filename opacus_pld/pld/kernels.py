@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.pld.factor import Complex
 
 

@@ -7,8 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 
-from opacus_pld.mechanisms.batch import Array
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, tensor
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.compose import Source
 from opacus_pld.pld.curve import Curve, LowerCurve, UpperCurve
@@ -151,13 +150,14 @@ class OnLattice(Direction):
         return (lattice.first + np.arange(len(lattice.log_masses))) * self._interval
 
     def _steps(self, make: Callable[[], Lattice], count: int) -> Steps:
-        lattice, device = make(), self._resources.device
+        lattice = make()
+        shape = (2, 1, len(lattice.log_masses))
         points, log_masses = (
-            tensor(values, device).expand(2, 1, -1)
-            for values in (self._losses(lattice), lattice.log_masses)
+            np.broadcast_to(values, shape) for values in (self._losses(lattice), lattice.log_masses)
         )
-        beyond = tensor([[lattice.log_infinite], [lattice.log_infinite], [NOTHING]], device)
-        return Steps(Measures(points, log_masses, beyond), np.array([float(count)]))
+        beyond = np.array([[lattice.log_infinite], [lattice.log_infinite], [NOTHING]])
+        measures = Measures(points, log_masses, beyond)
+        return Steps(measures, np.array([float(count)]), self._resources.device)
 
 
 def _outline(lattice: Lattice, losses: Array) -> Outline:

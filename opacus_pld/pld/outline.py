@@ -3,11 +3,8 @@
 import math
 from typing import NamedTuple
 
-import torch
-
-from opacus_pld.mechanisms.batch import Array
-from opacus_pld.mechanisms.pair import Pair
-from opacus_pld.pld.discretize import LOWER, UPPER, discretize
+from opacus_pld.mechanisms.pair import Array, Pair
+from opacus_pld.pld.discretize import UPPER, discretize
 
 
 class Outline(NamedTuple):
@@ -20,15 +17,9 @@ class Outline(NamedTuple):
     cell_log_masses: Array  # between the landmarks
 
     @classmethod
-    def of(cls, pair: Pair, depth: float, device: torch.device) -> "Outline":
-        dots = pair.landmarks(depth, device)
-        points, log_masses, beyond = (
-            part.cpu().numpy() for part in discretize(pair, dots, math.inf)
-        )
-        return cls(
-            points[UPPER, :, :-1],
-            log_masses[UPPER, :, :-1],
-            beyond[0],
-            dots.cpu().numpy(),
-            log_masses[LOWER, :, 1:-1],
-        )
+    def of(cls, pair: Pair, depth: float) -> "Outline":
+        dots = pair.landmarks(depth)
+        cells = pair.cells(dots)
+        points, log_masses, beyond = discretize(cells, dots, math.inf)
+        upper = points[UPPER, :, :-1], log_masses[UPPER, :, :-1], beyond[0]
+        return cls(*upper, dots, cells.log_p[:, 1:-1].copy())

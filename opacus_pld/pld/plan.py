@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.pld.factor import Piece
 from opacus_pld.pld.invert import log_chernoff_factor
 from opacus_pld.pld.kernels import Blurred

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from opacus_pld import checks
+from opacus_pld.pld.threads import single_threaded
 
 _CPU = torch.device("cpu")
 # Measured peaks, with a margin.
@@ -65,9 +66,9 @@ def _usable(name: Any) -> torch.device:
 
 @contextmanager
 def isolated() -> Iterator[None]:
-    """Compute without gradients, and with infinities as ordinary values.
+    """Compute on one thread, without gradients, and with infinities as ordinary values.
 
     Every tensor names its dtype and device, and autocast leaves float64 alone.
     """
-    with torch.inference_mode(), np.errstate(all="ignore"):
+    with torch.inference_mode(), np.errstate(all="ignore"), single_threaded():
         yield

@@ -111,8 +111,10 @@ def _delta(
     for effort in range(_PASSES):
         curve = direction.curve(aim, accuracy, scale, effort)
         bounds = bounds.narrowed(curve.delta(epsilon))
+        if bounds.upper <= max(rival.upper, LEAST_DELTA):
+            return bounds, True
         miss = _miss(curve, epsilon, rival.larger(bounds), tolerance)
-        if bounds.upper <= max(rival.upper, LEAST_DELTA) or miss <= 1:
+        if miss <= 1:
             return bounds, True
         accuracy = min(tolerance * _FIRST_TRY, accuracy * min(max(0.6 / miss, 0.03), 0.5))
         least = max(bounds.lower, rival.lower)

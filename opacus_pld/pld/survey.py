@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opacus_pld.mechanisms.batch import Array
-from opacus_pld.mechanisms.pair import NOTHING
+from opacus_pld.mechanisms.pair import NOTHING, Array
 from opacus_pld.pld.invert import log_chernoff_factor
 from opacus_pld.pld.outline import Outline
 

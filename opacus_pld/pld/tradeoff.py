@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.pld.bounds import ArrayBounds
 from opacus_pld.pld.curve import Curve
 from opacus_pld.pld.direction import Direction

@@ -1,16 +1,18 @@
 """The characteristic function of points that lie on no grid, by FFT."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from opacus_pld.mechanisms.batch import Array
-from opacus_pld.mechanisms.pair import ROUNDOFF, tensor
+from opacus_pld.mechanisms.pair import ROUNDOFF, Array
 
 _CHUNK = 2**18  # numbers transformed at once; more only spill out of the processor's cache
+_KEPT_SIZE = 2**13  # tables of constants up to this size are kept, like the FFT's own
+_TURNS = (1, -1j, -1, 1j)
 
 
 class Bins(NamedTuple):
@@ -23,18 +25,13 @@ class Bins(NamedTuple):
     size: int  # even
     terms: int
 
-    @property
-    def angles(self) -> Array:
-        """Each frequency times the width of a bin."""
-        return np.arange(self.size // 2 + 1) * (2 * math.pi / self.size)
-
     def errors(self, summands: int) -> Array:
         """Multiplied by the `sizes` of `transform`, bounds its error at each frequency.
 
         Round-off is relative to the inputs of the FFTs, which add up to a few times the mean
         |point|. `summands` is the length of the longest sum, here or in the caller.
         """
-        angles = self.angles
+        angles = _angles(self.size)
         round_off = fft_error(self.size) + ROUNDOFF * summands / 4
         return np.array([round_off * angles, angles**self.terms / math.factorial(self.terms)])
 
@@ -50,43 +47,67 @@ def fast_size(least: float) -> int:
     return power * 3 // 4 if power > 8 and power * 3 >= least * 4 else power
 
 
-def transform(points: Tensor, weights: Tensor, bins: Bins) -> tuple[Tensor, Tensor]:
+def transform(
+    points: Array, weights: Array, bins: Bins, device: torch.device
+) -> tuple[Tensor, Array]:
     """sum(weights * (exp(-i frequency points) - 1)) over the last axis, and two `sizes`.
 
     The 1 is taken off inside, by transforming tail sums, so the error falls with the frequency.
     That is what lets the result be raised to a power of millions.
     """
     places = points * (bins.size / bins.period)
-    nearest = places.round()
+    nearest = np.rint(places)
     offsets = places - nearest
-    index = nearest.remainder_(bins.size).long().expand_as(weights)
-    angles = bins.angles
-    turn = torch.as_tensor(-1j * angles, device=points.device)
+    index = torch.as_tensor(nearest.astype(np.int64) % bins.size, device=device)
 
     # exp(-i angle offset) = sum over p of (-i angle)^p offset^p / p!, one FFT for each p.
     shape = weights.shape[:-1]
     at_once = max(1, _CHUNK // (math.prod(shape) * max(bins.size, points.shape[-1])))
-    total, moment, factor = None, weights, torch.ones_like(turn)
+    total, moment = None, weights
     for first in range(0, bins.terms, at_once):
-        terms = min(at_once, bins.terms - first)
-        moments = _running_products(moment, offsets.expand(terms - 1, *weights.shape))
-        divisors = tensor(range(first + 1, first + terms), points.device)
-        factors = _running_products(factor, turn / divisors[:, None])
-        moment, factor = moments[-1] * offsets, factors[-1] * turn / (first + terms)
-        binned = weights.new_zeros(terms, *shape, bins.size)
-        binned.scatter_add_(-1, index.expand_as(moments), moments)
+        moments = np.empty((min(at_once, bins.terms - first), *weights.shape))
+        for each in moments:
+            each[...] = moment
+            moment = moment * offsets
+        binned = torch.zeros((len(moments), *shape, bins.size), dtype=torch.float64, device=device)
+        binned.scatter_add_(
+            -1, index.expand(moments.shape), torch.as_tensor(moments, device=device)
+        )
         if first == 0:
             _to_tail_sums(binned[0])
-            factors[0] = torch.as_tensor(np.expm1(-1j * angles), device=points.device)
-        spectra = torch.fft.rfft(binned).mul_(factors.view(terms, *[1] * len(shape), -1))
+        factors = (_kept_series if bins.size <= _KEPT_SIZE else _series)(
+            bins.size, first, len(moments)
+        )
+        spectra = torch.fft.rfft(binned)
+        spectra *= torch.as_tensor(
+            factors.reshape(len(moments), *[1] * len(shape), -1), device=device
+        )
         total = spectra.sum(0) if total is None else total.add_(spectra.sum(0))
     assert total is not None
-    return total, torch.stack([(weights * places.abs()).sum(-1), moment.abs().sum(-1)], -1)
+    sizes = np.empty((*shape, 2))
+    sizes[..., 0], sizes[..., 1] = (weights * np.abs(places)).sum(-1), np.abs(moment).sum(-1)
+    return total, sizes
 
 
-def _running_products(first: Tensor, rest: Tensor) -> Tensor:
-    products = torch.cat([first[None], rest])
-    return products.cumprod_(0) if len(rest) else products
+def _series(size: int, first: int, count: int) -> Array:
+    """The multipliers of `count` terms at each angle; term 0's is for tail sums."""
+    angles = _angles(size)
+    factors = np.empty((count, len(angles)), complex)
+    power = angles**first
+    for term, factor in enumerate(factors, first):
+        factor[...] = (
+            power * (_TURNS[term % 4] / math.factorial(term)) if term else np.expm1(-1j * angles)
+        )
+        power *= angles
+    return factors
+
+
+_kept_series = lru_cache(32)(_series)
+
+
+def _angles(size: int) -> Array:
+    """Each frequency times the width of a bin."""
+    return np.arange(size // 2 + 1) * (2 * math.pi / size)
 
 
 def _to_tail_sums(binned: Tensor) -> None:
