@@ -15,8 +15,13 @@ def _is_ordered(value: Any) -> bool:
 
 def clean_row(row: Any) -> Row:
     """The row as plain Python numbers, or a ValueError."""
+    if type(row) is tuple and len(row) == 3:  # a long schedule is checked at every cold query
+        noise, rate, steps = row
+        plain = type(noise) is type(rate) is float and type(steps) is int
+        if plain and 0 <= noise < 1e308 and 0 <= rate <= 1 and 0 <= steps <= checks.MAX_COUNT:
+            return row
     try:
-        noise, rate, steps = row if type(row) is tuple or _is_ordered(row) else []
+        noise, rate, steps = row if _is_ordered(row) else []
     except (TypeError, ValueError):
         raise ValueError(
             f"the row is {reprlib.repr(row)}; write (noise_multiplier, sample_rate, steps)"

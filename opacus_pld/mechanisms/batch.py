@@ -1,13 +1,13 @@
 """Steps grouped so that the numerics can work on many at once."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from opacus_pld.mechanisms.pair import Array, Pair, Swapped
+from opacus_pld.mechanisms.pair import Array, Pair
 
 
 class Blend(NamedTuple):
@@ -38,11 +38,6 @@ class Batch:
     def of(cls, pair: Pair, count: int, key: Hashable) -> "Batch":
         counts = np.array([float(count)])
         return cls((key, count), pair, counts, pair, counts)
-
-    def swapped(self) -> "Batch":
-        pair = Swapped(self.pair)
-        sample = pair if self.sample is self.pair else Swapped(self.sample)
-        return replace(self, key=("swapped", self.key), pair=pair, sample=sample)
 
 
 class Run(Protocol):

@@ -34,31 +34,29 @@ class Schedule:
         """See `Run.batches`."""
         if len(self.noise) < 16:
             return [self[i : i + 1]._batch() for i in range(len(self.noise))]
-        score = math.sqrt(2 * depth)
-        # Rungs `spacing` apart cost about (spacing * score)^2 / 4 of epsilon.
-        spacing = 2.0 ** math.floor(math.log2(math.sqrt(min(accuracy, 0.01) * 3) / (score + 2)))
         batches, plain = [], np.ones(len(self.noise), bool)
-        for rows in self._crowded_rates(spacing):
-            plain[rows] = False
+        for rate, rows in self._common_rates():
+            score = math.sqrt(2 * max(depth + math.log(rate), 2))
+            # Rungs `spacing` apart cost about (spacing * score)^2 / 4 of epsilon.
+            widest = math.sqrt(min(accuracy, 0.01) * 2.2) / (score + 2)
+            spacing = 2.0 ** (math.floor(4 * math.log2(widest)) / 4)
             crowd = self[rows]
             rungs = _rungs_below(crowd.noise, spacing)
-            for part in _cut(rungs, _MOST_WIDTH // 4):
-                batches.append(crowd[part]._blended(rungs[part], spacing, score))
+            if 1.2 * len(_ladder(rungs)) < len(rungs):
+                plain[rows] = False
+                for part in _cut(rungs, _MOST_WIDTH // 4):
+                    batches.append(crowd[part]._blended(rungs[part], spacing, score))
         rest = self[plain]
         most = max(1, _MOST_WIDTH // (self.unit.sensitivity + 1))
         levels = np.floor(np.log2(rest.noise) * 2.0**40).astype(np.int64)
         return batches + [rest[part]._batch() for part in _cut(levels, most, distinct=False)]
 
-    def _crowded_rates(self, spacing: float) -> Iterator[NDArray[np.bool_]]:
-        """The rows of each rate whose noise levels far outnumber the rungs they would need."""
-        if self.unit != PrivacyUnit():
-            return  # the argument in `_blended` is for one added or removed example
-        rates, sizes = np.unique(self.rate, return_counts=True)
-        for rate in rates[sizes >= 16]:
-            rows = self.rate == rate
-            rungs = np.unique(_rungs_below(self.noise[rows], spacing))
-            if 1.5 * len(np.union1d(rungs, rungs + 1)) < rows.sum():
-                yield rows
+    def _common_rates(self) -> Iterator[tuple[float, NDArray[np.bool_]]]:
+        """Each rate that has enough noise levels to be worth a ladder, with its rows."""
+        if self.unit == PrivacyUnit():  # the argument in `_blended` is for that unit alone
+            rates, sizes = np.unique(self.rate, return_counts=True)
+            for rate in rates[sizes >= 16].tolist():
+                yield rate, self.rate == rate
 
     def _batch(self) -> Batch:
         key = (self.noise.tobytes(), self.rate.tobytes(), self.counts.tobytes(), self.unit)
@@ -84,7 +82,7 @@ class Schedule:
         mu. The share rises with the slope of log f, which is at least -m / 4, and at most
         eps^2 / m^3 for the eps at which delta is above Phi(-score). Sampling commutes with mixing.
         """
-        ladder = np.union1d(rungs, rungs + 1)
+        ladder = _ladder(rungs)
         first = np.searchsorted(ladder, rungs)
         noise = _rung_noise(ladder, spacing)
         high, low, mu = 1 / noise[first], 1 / noise[first + 1], 1 / self.noise
@@ -104,8 +102,14 @@ class Schedule:
         return Batch(key, pair, self.counts, plain.sample, plain.sample_counts, blend)
 
 
+def _ladder(rungs: NDArray[np.int64]) -> NDArray[np.int64]:
+    """The sorted `rungs` and the ones above them, each once."""
+    distinct = rungs[np.append(True, rungs[1:] > rungs[:-1])]
+    return np.union1d(distinct, distinct + 1)
+
+
 def _rung_noise(rungs: NDArray[np.int64], spacing: float) -> Array:
-    return np.exp(rungs * spacing)
+    return np.asarray(np.exp(rungs * spacing))
 
 
 def _rungs_below(noise: Array, spacing: float) -> NDArray[np.int64]:

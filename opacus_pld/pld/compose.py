@@ -13,7 +13,6 @@ from opacus_pld.pld.factor import Complex, Factor, Piece, Steps
 from opacus_pld.pld.kernels import Kernel
 from opacus_pld.pld.transform import Bins, fast_size, fft_error
 
-_TERMS = 18  # leaves (pi / 2)^18 / 18! = 5e-13 at the highest frequency
 _SCOUT_TERMS = 6
 
 
@@ -22,6 +21,7 @@ class Source(NamedTuple):
 
     key: Hashable
     make: Callable[[], Steps]
+    dots: int = 0  # in a row
 
 
 class Spectrum(NamedTuple):
@@ -37,46 +37,47 @@ class Spectrum(NamedTuple):
 class _Product:
     """A piece's product over the batches so far."""
 
-    def __init__(self, piece: Piece, noise_floor: float, kernel: Kernel) -> None:
-        self.piece, self._kernel = piece, kernel
+    def __init__(self, piece: Piece, noise_floor: float, steps: float, kernel: Kernel) -> None:
+        self.piece, self._steps, self._kernel = piece, steps, kernel
         self._sizes = kernel.sizes(piece.order)
         self._droppable = noise_floor * self._sizes[0] / 8
-        self._dropped = np.full(2, self._sizes[-1])
-        self._count = kernel.bins
+        # A floor of 1 says that the piece's Chernoff bound is enough.
+        self._count = kernel.bins // 2 + 1 if noise_floor < 1 else 1
+        self._dropped = np.full(2, self._sizes[self._count :].sum())
         self._factor: Factor | None = None
         self._batches = 0
-        if noise_floor >= 1:  # the piece's Chernoff bound is enough
-            self._count = fast_size(1)
-            self._dropped += self._sizes[self._count // 2 + 1 : -1].sum()
 
-    def multiply(self, factor_at: Callable[[Bins], Factor]) -> None:
-        period, exact = self._kernel.period, self._kernel.on_lattice
-        if exact and self._count == self._kernel.bins:
-            factor = factor_at(Bins(period, self._count, 1))
+    def multiply(self, factor_at: Callable[[Bins], Factor], dots: int) -> None:
+        period, size = self._kernel.period, self._kernel.bins
+        if self._count == 1:
+            factor = factor_at(Bins(period, fast_size(1), 1, 1))
+        elif self._kernel.on_lattice:
+            factor = factor_at(Bins.full(period, size, 1))
         elif self._factor:
-            self._drop_frequencies(self._factor)
-            factor = factor_at(Bins(period, self._count, _TERMS))
+            weights = self._drop_frequencies(self._factor)
+            factor = factor_at(Bins.cheapest(period, 8 * self._steps * weights, dots))
         else:
             # A short series shows which frequencies survive, and is often exact enough for them.
-            factor = factor_at(Bins(period, self._count, _SCOUT_TERMS))
-            self._drop_frequencies(factor)
-            factor = factor.up_to(self._count // 2 + 1)
-            errors = _envelope(factor) * factor.errors.sum(0)
-            if not (errors @ self._sizes[: errors.shape[-1]]).max() <= self._droppable / 4:
-                factor = factor_at(Bins(period, self._count, _TERMS))
+            factor = factor_at(Bins.full(period, size, _SCOUT_TERMS))
+            weights = self._drop_frequencies(factor)
+            factor = factor.up_to(self._count)
+            if not (factor.errors.sum(0) @ weights).max() <= 1 / 4:
+                factor = factor_at(Bins.cheapest(period, 8 * self._steps * weights, dots))
         self._factor = self._factor.plus(factor) if self._factor else factor
         self._batches += 1
 
-    def _drop_frequencies(self, factor: Factor) -> None:
-        """Later factors are at most 1 in size, so what is small now stays small."""
-        count = self._count // 2 + 1
-        bounds = np.minimum(_envelope(factor), 1) * self._sizes[:count]
-        tails = bounds[:, ::-1].cumsum(-1)[:, ::-1]
-        needed = int(np.count_nonzero(~(tails.max(0) <= self._droppable)))
-        smaller = fast_size(2 * needed)
-        if smaller < self._count:
-            self._count = smaller
-            self._dropped += tails[:, smaller // 2 + 1]
+    def _drop_frequencies(self, factor: Factor) -> Array:
+        """Later factors are at most 1 in size, so what is small now stays small.
+
+        Returns what an error at each remaining frequency would cost, over what can be borne.
+        """
+        bounds = np.fmin(_envelope(factor), 1) * self._sizes[: self._count]
+        larger = bounds.max(0) / self._droppable
+        needed = len(larger) - int(np.searchsorted(larger[::-1].cumsum(), 1))
+        self._count = min(self._count, fast_size(needed) + 1)
+        self._dropped += bounds[:, self._count :].sum(-1)
+        kept: Array = larger[: self._count]
+        return kept
 
     def spectrum(self) -> Spectrum:
         factor = self._factor
@@ -99,23 +100,27 @@ class _Product:
 
 def _envelope(factor: Factor) -> Array:
     """Bounds both products, exact or computed: an error e in a factor above 1/2 is at most 2 e."""
-    return np.exp(factor.log_envelope + 2 * factor.errors.sum(0))
+    return np.asarray(np.exp(factor.log_envelope + 2 * factor.errors.sum(0)))
 
 
 def compose(
-    sources: Sequence[Source], noise_floors: dict[Piece, float], kernel: Kernel, memory: Cache
+    sources: Sequence[Source],
+    noise_floors: dict[Piece, float],
+    steps: float,
+    kernel: Kernel,
+    memory: Cache,
 ) -> tuple[list[Spectrum], Array]:
-    """The spectrum of each piece, and the summed `Steps.hazards`.
+    """The spectrum of each piece over all `steps`, and the summed `Steps.hazards`.
 
     A noise floor is the error that a piece can bear, relative to its Chernoff bound.
     """
-    products = [_Product(piece, floor, kernel) for piece, floor in noise_floors.items()]
+    products = [_Product(piece, floor, steps, kernel) for piece, floor in noise_floors.items()]
     hazards = []
     for source in sources:
-        steps = cache(source.make)
+        make = cache(source.make)
         for product in products:
-            product.multiply(partial(_factor, source.key, steps, product.piece, memory))
-        hazards.append(memory.get(("hazards", source.key), partial(_hazards, steps)))
+            product.multiply(partial(_factor, source.key, make, product.piece, memory), source.dots)
+        hazards.append(memory.get(("hazards", source.key), partial(_hazards, make)))
     return [product.spectrum() for product in products], np.logaddexp.reduce(hazards)
 
 

@@ -43,7 +43,7 @@ def evaluate(
     device: torch.device,
 ) -> Curve:
     """Compose the sources as planned, and invert around the aim."""
-    spectra, hazards = compose(sources, plan.noise_floors, kernel, memory)
+    spectra, hazards = compose(sources, plan.noise_floors, plan.steps, kernel, memory)
     # Where the mean loss dwarfs its spread, the sides lie whole periods from the survey.
     main = plan.resolved[0]
     moments = spectra[plan.parts.index(main)].log_moments[1]

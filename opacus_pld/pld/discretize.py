@@ -27,25 +27,17 @@ def mass_slack(cells: Cells) -> Array:
     return (2 - cells.log_p) * (2 * ROUNDOFF) + cells.mass_error
 
 
-def upward_shares(cells: Cells, low: Array, high: Array) -> Array:
-    """The share of each cell that Algorithm 1 gives to its upper end, rounded up.
+def connect_the_dots(cells: Cells, dots: Array) -> Array:
+    """Algorithm 1: the log mass at each dot, and last at infinity, rounded towards higher losses.
 
-    Splitting a cell (a, b] of loss l in the shares (1 - e^(a - l)) / (1 - e^(a - b)) and the
-    rest keeps its P and Q masses. Each cut lies between `low` and `high`, ends included.
+    Giving the share (1 - e^(a - l)) / (1 - e^(a - b)) of a cell (a, b] of loss l to b, and the
+    rest to a, keeps its P and Q masses. The masses belong at `dots + cells.dot_error` or above.
     """
+    low, high = with_ends(dots - cells.dot_error), with_ends(dots + cells.dot_error)
     taken = np.expm1(low[:, :-1] - (cells.loss + cells.loss_error))
     room = np.expm1(high[:, :-1] - low[:, 1:])
-    shares = np.where(room < 0, taken / room * (1 + ROUNDOFF), 1.0)
-    return np.asarray(np.maximum(np.fmin(shares, 1), 0))
-
-
-def cut_ranges(cells: Cells, dots: Array) -> tuple[Array, Array]:
-    """The least and the greatest place of each cut, from -inf to inf."""
-    return with_ends(dots - cells.dot_error), with_ends(dots + cells.dot_error)
-
-
-def split_cells(log_p: Array, shares: Array) -> Array:
-    """The log mass at each dot, and last at infinity, when `shares` of the cells go up."""
+    shares = np.maximum(np.fmin(np.where(room < 0, taken / room * (1 + ROUNDOFF), 1.0), 1), 0)
+    log_p = cells.log_p + mass_slack(cells)
     log_masses: Array = np.maximum(np.log(shares) + log_p, NOTHING)
     log_masses[:, :-1] = log_add(log_masses[:, :-1], np.log1p(-shares[:, 1:]) + log_p[:, 1:])
     return log_masses
@@ -57,15 +49,14 @@ def discretize(cells: Cells, dots: Array, reach: float) -> Measures:
     Merging is post-processing, so the lower side is a real attack: add up the cells' losses and
     compare with a threshold. A last cell beyond `reach`, or beyond Q, accuses on its own.
     """
-    low, high = cut_ranges(cells, dots)
-    slack = mass_slack(cells)
-    points, log_masses = np.empty((2, 2, *slack.shape))
-    log_masses[UPPER] = split_cells(cells.log_p + slack, upward_shares(cells, low, high))
-    log_masses[LOWER] = cells.log_p - slack
-    points[UPPER, :, :-1], points[UPPER, :, -1] = high[:, 1:-1], high[:, -2]
+    points, log_masses = np.empty((2, 2, *cells.loss.shape))
+    log_masses[UPPER] = connect_the_dots(cells, dots)
+    log_masses[LOWER] = cells.log_p - mass_slack(cells)
+    points[UPPER, :, :-1] = dots + cells.dot_error
+    points[UPPER, :, -1] = points[UPPER, :, -2]
 
     # Lowering a loss is safe, so an unknown one goes to its cell's lower end, or is dropped.
-    merged = np.fmax(cells.loss - cells.loss_error, low[:, :-1])
+    merged = np.fmax(cells.loss - cells.loss_error, with_ends(dots - cells.dot_error)[:, :-1])
     lost = merged < NOTHING / 2
     points[LOWER] = np.where(lost, points[UPPER], np.minimum(merged, points[UPPER]))
 

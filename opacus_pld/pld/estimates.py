@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair
-from opacus_pld.pld.discretize import cut_ranges, mass_slack, split_cells, upward_shares
+from opacus_pld.pld.discretize import connect_the_dots, mass_slack
 from opacus_pld.pld.resources import Resources
 
 _DEPTH = 110.0  # tails of about 1e-48 are cut, to the safe side
@@ -65,13 +65,11 @@ def _lattice(grid: Grid, log_masses: Array, cut_errors: Array) -> Lattice:
     return Lattice(grid.first, values[:-1], float(values[-1]), slip)
 
 
-def _connect_the_dots(pair: Pair, grid: Grid) -> Lattice:
+def _pessimistic(pair: Pair, grid: Grid) -> Lattice:
     """Algorithm 1: its curve meets the true one at the dots, and is the chord between them."""
     dots = grid.dots
     cells = _cells(pair, dots)
-    shares = upward_shares(cells, *cut_ranges(cells, dots))
-    log_masses = split_cells(cells.log_p + mass_slack(cells), shares)
-    return _lattice(grid, log_masses, cells.dot_error)
+    return _lattice(grid, connect_the_dots(cells, dots), cells.dot_error)
 
 
 def _buckets_up(pair: Pair, grid: Grid) -> Lattice:
@@ -133,7 +131,7 @@ class Estimate(NamedTuple):
 
 
 ESTIMATES = {
-    "pessimistic": Estimate("upper", _connect_the_dots),
+    "pessimistic": Estimate("upper", _pessimistic),
     "optimistic": Estimate("lower", _greedy_hull),
     "buckets-up": Estimate("upper", _buckets_up),
     "buckets-down": Estimate("lower", _buckets_down),

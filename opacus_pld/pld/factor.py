@@ -10,6 +10,7 @@ from torch import Tensor
 
 from opacus_pld.mechanisms.batch import Blend
 from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, log_add
+from opacus_pld.mechanisms.sampling import log_sum
 from opacus_pld.pld.discretize import LOWER, UPPER, Measures
 from opacus_pld.pld.transform import Bins, transform
 
@@ -19,7 +20,7 @@ _SUM_ERROR = 2.0**-36  # of adding up to 2^17 numbers, relative to their sizes
 _UNDERFLOW = 1e-300
 # By order and side. The orders 0 and `high_order` bound an error, so they always round up.
 _ROUNDING = np.array([[1.0, 1.0], [1.0, -1.0], [1.0, 1.0]])
-_SLICE = 2**16  # steps times frequencies worked on at once
+_SLICE = 2**15  # steps times frequencies worked on at once
 
 
 class Piece(NamedTuple):
@@ -69,18 +70,18 @@ class Steps(NamedTuple):
         if self.blend:
             weights = self.blend.weights[[UPPER, LOWER, LOWER]]
             first = self.blend.first
-            beyond = np.logaddexp(
+            beyond = log_add(
                 beyond[:, first] + np.log1p(-weights), beyond[:, first + 1] + np.log(weights)
             )
         safe = np.array([1.0, -1.0, 1.0])
         beyond = np.minimum(beyond + safe[:, None] * ROUNDOFF * (1 - beyond), 0)
         each = np.where(beyond < -40, beyond, np.log(-np.log1p(-np.exp(beyond))))
-        total: Array = np.logaddexp.reduce(each + np.log(self.counts), axis=1)
+        total = log_sum((each + np.log(self.counts)).clip(NOTHING, -NOTHING).T)
         margin = ROUNDOFF * len(self.counts) * (64 + np.abs(total.clip(NOTHING, 0)))
-        return total + safe * margin
+        return np.asarray(total + safe * margin)
 
     def factor(self, piece: Piece, bins: Bins) -> Factor:
-        size = max(1, _SLICE // (bins.size // 2))
+        size = max(1, _SLICE // bins.frequencies)
         factor = self._slice(0, size)._factor(piece, bins)
         for start in range(size, len(self.counts), size):
             factor = factor.plus(self._slice(start, start + size)._factor(piece, bins))

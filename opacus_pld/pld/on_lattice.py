@@ -119,7 +119,7 @@ class OnLattice(Direction):
         first, last = -self._extent(-1), self._extent(1)
         self._resources.check_lattice(last - first, self._interval)
         size = fast_size(last - first + 1)
-        bins, untilted = Bins(size * self._interval, size, 1), Piece(-math.inf, math.inf, 0, 0)
+        bins, untilted = Bins.full(size * self._interval, size, 1), Piece(-math.inf, math.inf, 0, 0)
         logs = np.zeros(size // 2 + 1, complex)
         for make, count in self._factors:
             factor = self._steps(make, count).factor(untilted, bins)

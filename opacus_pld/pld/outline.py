@@ -1,10 +1,9 @@
 """A coarse look at a pair, from which the fine work is planned."""
 
-import math
 from typing import NamedTuple
 
-from opacus_pld.mechanisms.pair import Array, Pair
-from opacus_pld.pld.discretize import UPPER, discretize
+from opacus_pld.mechanisms.pair import Array, Cells, Pair
+from opacus_pld.pld.discretize import connect_the_dots
 
 
 class Outline(NamedTuple):
@@ -17,9 +16,14 @@ class Outline(NamedTuple):
     cell_log_masses: Array  # between the landmarks
 
     @classmethod
-    def of(cls, pair: Pair, depth: float) -> "Outline":
+    def both(cls, pair: Pair, depth: float) -> tuple["Outline", "Outline"]:
+        """For (P, Q) and for (Q, P), which share their cells."""
         dots = pair.landmarks(depth)
         cells = pair.cells(dots)
-        points, log_masses, beyond = discretize(cells, dots, math.inf)
-        upper = points[UPPER, :, :-1], log_masses[UPPER, :, :-1], beyond[0]
-        return cls(*upper, dots, cells.log_p[:, 1:-1].copy())
+        return cls._of(cells, dots), cls._of(cells.swapped(), -dots[:, ::-1])
+
+    @classmethod
+    def _of(cls, cells: Cells, dots: Array) -> "Outline":
+        log_masses = connect_the_dots(cells, dots)
+        points = dots + cells.dot_error
+        return cls(points, log_masses[:, :-1], log_masses[:, -1], dots, cells.log_p[:, 1:-1])

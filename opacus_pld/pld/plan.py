@@ -1,6 +1,8 @@
 """Choose the tilts, the period and the blur. Any choice is valid; these make the bounds meet."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from opacus_pld.pld.transform import fast_size
 _MOST_PIECES = 8
 _ROUND_OFF = 4e-12
 _LOOK_AHEAD = np.array([1, 2, 3, 4, 6, 9])[:, None]
-_BLUR_SHARE = 0.25  # of the gap between the bounds; the dots get the rest
+_BLUR_SHARE = 0.5  # of the gap between the bounds; the dots get the rest
 
 
 class Part(NamedTuple):
@@ -29,8 +31,10 @@ class Part(NamedTuple):
     log_moment: float
 
 
-class Plan(NamedTuple):
+@dataclass(frozen=True)
+class Plan:
     parts: list[Part]
+    steps: float
     reach: float  # no dot lies above it
     noise: float  # the relative error in delta that each source of error may cause
 
@@ -46,35 +50,35 @@ class Plan(NamedTuple):
             last = len(parts) == _MOST_PIECES - 1
             part, top = _next_part(table, top, aim, math.log(noise), limits, last)
             parts.append(part)
-        return cls(parts, reach, noise)
+        return cls(parts, survey.steps, reach, noise)
 
-    @property
+    @cached_property
     def resolved(self) -> list[Part]:
         """The parts that need more than their Chernoff bound, the largest first."""
         ranked = sorted(self.parts, key=lambda part: -part.log_weight)
         return ranked[:1] + [part for part in ranked[1:] if part.log_bound > math.log(self.noise)]
 
-    @property
+    @cached_property
     def noise_floors(self) -> dict[Piece, float]:
         log_noise = math.log(self.noise)
         return {part.piece: math.exp(min(log_noise - part.log_bound, 0)) for part in self.parts}
 
-    @property
+    @cached_property
     def period(self) -> float:
         return round_up(max(part.period for part in self.resolved), 4)
 
     def variance(self, gap: float) -> float:
         """The added variance of the summed loss that moves epsilon by `gap`."""
-        weights = np.exp(np.minimum([part.log_weight for part in self.resolved], 0))
-        slopes = np.array([part.slope for part in self.resolved])
-        return 2 * gap / (1 + max(slopes[0], float((weights * slopes).max())))
+        slopes = [part.slope * math.exp(min(part.log_weight, 0)) for part in self.resolved]
+        return 2 * gap / (1 + max(self.resolved[0].slope, *slopes))
 
-    def dots_variance(self, gap: float) -> float:
-        return (1 - _BLUR_SHARE) * self.variance(gap)
+    def dots_variance(self, gap: float, blur: float) -> float:
+        """What the blur leaves of the variance; each side pays for it once, and for its grid."""
+        return max(self.variance(gap) - 2.5 * blur**2, self.variance(gap) / 4)
 
     def kernel(self, gap: float, most_bins: int) -> Blurred:
         order = max(part.piece.order for part in self.resolved)
-        # Each side pays for the blur once. Beyond the caps, the lower side's test breaks down.
+        # Beyond the caps, the lower side's test breaks down.
         blur = math.sqrt(min(_BLUR_SHARE * self.variance(gap) / 2, 0.25 / order, 0.1 / order**2))
         floor = max(min(self.noise_floors.values()), 1e-16)
         deviations = math.sqrt(2 * max(5, math.log(min(1, 2 * (1 + order) * blur) / floor)))
@@ -128,7 +132,7 @@ def _next_part(
         enough = max(
             period[narrowest], (-aim.log_delta - log_noise) / orders[saddles[narrowest], 0]
         )
-        enough = 2 * period[narrowest] if aim.epsilon < enough / 8 else 3 * enough
+        enough = 3 * period[narrowest] if aim.epsilon < enough / 8 else 4 * enough
         good = (bound <= np.maximum(limits[choices], bound[narrowest] + 1)) & (period <= enough)
         band = int(np.argmax(good))
         index = int(choices[band])

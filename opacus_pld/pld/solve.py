@@ -45,13 +45,14 @@ def _epsilon(
 ) -> Bounds:
     """Refined until it is tight, or until it does not matter beside the `rival` direction."""
     accuracy = max(tolerance, _GLANCE) if rival.upper else tolerance * _FIRST_TRY
-    survey = direction.look(math.log(delta), accuracy)
+    # At one depth, the two directions share their outlines.
+    survey = direction.look(math.log(delta) + math.log(tolerance * _FIRST_TRY / accuracy), accuracy)
     bounds = Bounds(0.0, min(ceiling, direction.ceiling(delta)))
     if bounds.upper <= rival.upper:
         return bounds
     aim = survey.aim_at_delta(delta)
-    scale = max(aim.epsilon, rival.lower)
-    if not scale > aim.high / 3:  # a flat curve: first find roughly where it crosses delta
+    scale = max(aim.epsilon + min(aim.high - aim.epsilon, aim.epsilon) / 4, rival.lower)
+    if not scale > aim.high / 2.5:  # a flat curve: first find roughly where it crosses delta
         scale, accuracy = max(aim.high, 0.1 / aim.order), max(accuracy, _GLANCE)
     effort = stalls = 0
     for _ in range(_PASSES):

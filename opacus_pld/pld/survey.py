@@ -70,7 +70,12 @@ class Survey:
         extent = max(self.top, 0) + self.spread + 1e-6 * self._bulk
         least = 0.05 / (extent + abs(mean))
         most = max(4e6 / extent, min(256 / min(self.spread, self._bulk), 1e13 / extent))
-        self._orders = np.append(0.0, _powers(least, most, 2))
+        # Only bounded losses need the steepest tilts, and those are not sensitive to the order.
+        usual = 2.0 ** math.ceil(
+            math.log2(min(most, 4 * math.sqrt(depth) / min(self.spread, self._bulk)))
+        )
+        steep = usual * 2.0 ** np.arange(1, math.log2(most / usual) + 1)
+        self._orders = np.concatenate([[0.0], _powers(min(least, usual), usual, 2), steep])
         self._fine = 2 ** math.ceil(math.log2(depth / 5))
         self._whole = self._table(math.inf)
 
@@ -191,7 +196,7 @@ def _statistics(outline: Outline) -> Array:
 def _log_sums(exponents: Array, starts: np.ndarray[tuple[int], np.dtype[np.intp]]) -> Array:
     """logsumexp over each run of the last axis; np.logaddexp.reduceat is several times slower."""
     peaks = np.maximum.reduceat(exponents, starts, -1)
-    exponents -= np.repeat(peaks, np.diff(starts, append=exponents.shape[-1]), -1)
+    exponents -= np.repeat(peaks, np.append(starts[1:], exponents.shape[-1]) - starts, -1)
     terms = np.exp(np.maximum(exponents, -700, out=exponents), out=exponents)
     sums: Array = peaks + np.log(np.add.reduceat(terms, starts, -1))
     return sums

@@ -12,11 +12,12 @@ from opacus_pld.mechanisms.pair import ROUNDOFF, Array
 
 _CHUNK = 2**18  # numbers transformed at once; more only spill out of the processor's cache
 _KEPT_SIZE = 2**13  # tables of constants up to this size are kept, like the FFT's own
+_MOST_TERMS = 18  # leaves (pi / 2)^18 / 18! = 5e-13 at the highest frequency
 _TURNS = (1, -1j, -1, 1j)
 
 
 class Bins(NamedTuple):
-    """`size` bins over one `period` of loss, which serve the frequencies 0 to size / 2.
+    """`size` bins over one `period` of loss, for the first `frequencies`: size / 2 + 1 at most.
 
     A point's offset from its bin's centre enters through `terms` terms of a Taylor series.
     """
@@ -24,6 +25,26 @@ class Bins(NamedTuple):
     period: float
     size: int  # even
     terms: int
+    frequencies: int
+
+    @classmethod
+    def full(cls, period: float, size: int, terms: int) -> "Bins":
+        return cls(period, size, terms, size // 2 + 1)
+
+    @classmethod
+    def cheapest(cls, period: float, costs: Array, points: int) -> "Bins":
+        """Bins at which the series' remainder at each frequency, times `costs`, sums to under 1.
+
+        More bins need fewer terms, which pays while the points outnumber the bins.
+        """
+        size = fast_size(max(2 * (len(costs) - 1), points / 4))
+        halves = _angles(size, len(costs)) / 2
+        remainders = costs * halves**2 / 2
+        for terms in range(4, _MOST_TERMS + 1, 2):
+            remainders *= halves**2 / (terms * (terms - 1))
+            if remainders.sum() < 1:
+                break
+        return cls(period, size, terms, len(costs))
 
     def errors(self, summands: int) -> Array:
         """Multiplied by the `sizes` of `transform`, bounds its error at each frequency.
@@ -31,7 +52,7 @@ class Bins(NamedTuple):
         Round-off is relative to the inputs of the FFTs, which add up to a few times the mean
         |point|. `summands` is the length of the longest sum, here or in the caller.
         """
-        angles = _angles(self.size)
+        angles = _angles(self.size, self.frequencies)
         round_off = fft_error(self.size) + ROUNDOFF * summands / 4
         return np.array([round_off * angles, angles**self.terms / math.factorial(self.terms)])
 
@@ -63,25 +84,25 @@ def transform(
     # exp(-i angle offset) = sum over p of (-i angle)^p offset^p / p!, one FFT for each p.
     shape = weights.shape[:-1]
     at_once = max(1, _CHUNK // (math.prod(shape) * max(bins.size, points.shape[-1])))
+    series = _kept_series if bins.frequencies <= _KEPT_SIZE else _series
     total, moment = None, weights
     for first in range(0, bins.terms, at_once):
         moments = np.empty((min(at_once, bins.terms - first), *weights.shape))
-        for each in moments:
-            each[...] = moment
-            moment = moment * offsets
+        moments[0] = moment
+        for term in range(1, len(moments)):
+            np.multiply(moments[term - 1], offsets, out=moments[term])
+        moment = moments[-1] * offsets
         binned = torch.zeros((len(moments), *shape, bins.size), dtype=torch.float64, device=device)
         binned.scatter_add_(
             -1, index.expand(moments.shape), torch.as_tensor(moments, device=device)
         )
         if first == 0:
             _to_tail_sums(binned[0])
-        factors = (_kept_series if bins.size <= _KEPT_SIZE else _series)(
-            bins.size, first, len(moments)
+        factors = series(bins.size, bins.frequencies, first, len(moments)).reshape(
+            len(moments), *[1] * len(shape), -1
         )
-        spectra = torch.fft.rfft(binned)
-        spectra *= torch.as_tensor(
-            factors.reshape(len(moments), *[1] * len(shape), -1), device=device
-        )
+        spectra = torch.fft.rfft(binned)[..., : bins.frequencies]
+        spectra *= torch.as_tensor(factors, device=device)
         total = spectra.sum(0) if total is None else total.add_(spectra.sum(0))
     assert total is not None
     sizes = np.empty((*shape, 2))
@@ -89,9 +110,9 @@ def transform(
     return total, sizes
 
 
-def _series(size: int, first: int, count: int) -> Array:
+def _series(size: int, frequencies: int, first: int, count: int) -> Array:
     """The multipliers of `count` terms at each angle; term 0's is for tail sums."""
-    angles = _angles(size)
+    angles = _angles(size, frequencies)
     factors = np.empty((count, len(angles)), complex)
     power = angles**first
     for term, factor in enumerate(factors, first):
@@ -102,12 +123,12 @@ def _series(size: int, first: int, count: int) -> Array:
     return factors
 
 
-_kept_series = lru_cache(32)(_series)
+_kept_series = lru_cache(16)(_series)
 
 
-def _angles(size: int) -> Array:
+def _angles(size: int, frequencies: int) -> Array:
     """Each frequency times the width of a bin."""
-    return np.arange(size // 2 + 1) * (2 * math.pi / size)
+    return np.arange(frequencies) * (2 * math.pi / size)
 
 
 def _to_tail_sums(binned: Tensor) -> None:
