@@ -28,8 +28,8 @@ from opacus_pld.pld.tradeoff import tpr_bounds
 T = TypeVar("T")
 
 _CACHE_BYTES = 32 * 10**6
-_NOISE_CELLS = 2**41  # in each binade; two cells are less than NOISE_PLAY
-_RAMP = 1 / 32  # of a cell
+_NOISE_CELLS = 2**42  # in each unit of the mantissa; two cells are less than NOISE_PLAY
+_RAMP = 1 / 16  # of a cell
 
 
 class Log(NamedTuple):
@@ -129,7 +129,7 @@ class Calculator:
     ) -> T:
         def compute() -> T:
             self._memory.capacity = min(_CACHE_BYTES, options.resources.memory_limit // 10)
-            directions = Adaptive.both(run, options.resources, self._memory)
+            directions = Adaptive.both(run, options.tolerance, options.resources, self._memory)
             with isolated():
                 return query(run, directions, argument, options.tolerance)
 

@@ -15,7 +15,9 @@ from opacus_pld.mechanisms.releases import Releases
 )
 def test_a_blended_schedule_keeps_the_promise(first, last, rate, delta):
     history = [(float(noise), rate, 50) for noise in np.geomspace(first, last, 40)]
-    assert all(batch.blend for batch in Releases.of(history, {}, PrivacyUnit()).batches(64, 1e-3))
+    assert all(
+        batch.blend for batch in Releases.of(history, {}, PrivacyUnit()).batches(64, 1e-3, 256)
+    )
     bounds = logged(history).get_epsilon_bounds(delta, tolerance=1e-3)
     assert_promise(bounds, oracle.epsilon(history, delta), 1e-3, oracle.ACCURACY)
 
@@ -24,7 +26,7 @@ def test_a_blended_schedule_keeps_the_promise(first, last, rate, delta):
 def test_the_blends_lie_on_both_sides_of_each_step(noise):
     history = [(float(level), 0.1, 1) for level in np.geomspace(noise, 1.05 * noise, 200)]
     run = Releases.of(history, {}, PrivacyUnit())
-    batch = run.batches(24, 1e-2)[0]
+    batch = run.batches(24, 1e-2, 256)[0]
     for index in range(0, len(batch.counts), 7):
         rungs = batch.pair.noise[batch.blend.first[index] :][:2]
         for epsilon in [-0.1, -0.01, 0, 0.01, 0.1, 1, 10, 100]:

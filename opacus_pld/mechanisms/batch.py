@@ -29,15 +29,11 @@ class Batch:
     key: Hashable  # equal keys mean equal batches
     pair: Pair
     counts: Array
-    # A few rows that, run `sample_counts` times, dominate the batch and stay close to it.
-    sample: Pair
-    sample_counts: Array
     blend: Blend | None = None
 
     @classmethod
     def of(cls, pair: Pair, count: int, key: Hashable) -> "Batch":
-        counts = np.array([float(count)])
-        return cls((key, count), pair, counts, pair, counts)
+        return cls((key, count), pair, np.array([float(count)]))
 
 
 class Run(Protocol):
@@ -51,9 +47,12 @@ class Run(Protocol):
     def symmetric(self) -> bool:
         """Whether adding and removing an example have the same curve."""
 
-    def batches(self, depth: float, accuracy: float) -> list[Batch]:
-        """The releases, the least private first.
+    def batches(self, depth: float, accuracy: float, width: int) -> list[Batch]:
+        """The releases, the least private first, in pairs no wider than `width` if possible.
 
         Blends leak at most e^-depth a step, and cost epsilon a small part of `accuracy`,
         relatively.
         """
+
+    def samples(self, width: int) -> list[Batch]:
+        """A few rows, without blends, that dominate the releases and stay close to them."""

@@ -9,16 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, log_add, with_ends
+from opacus_pld.mechanisms.normal_cells import FAR, normal_cells
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, log_add
 from opacus_pld.mechanisms.sampling import log_sum, mixed_loss, spread_error, unmixed_loss
 
-# The cells' errors cover any noise multiplier up to this much larger, relatively, so callers
-# may round the noise down that far and keep both bounds.
-NOISE_PLAY = 2.0**-38
-
-_FAR = 1e90  # stands for an infinite x, and its square is still finite
 _LANDMARK_STEP = 0.25
 _MOST_LANDMARKS = 1024
 _NEWTON_STEPS = 40
@@ -35,7 +30,8 @@ class _GaussianRows:
     def _columns(self) -> Array:
         """mu, log(rate) and log(1 - rate), each as a column."""
         columns = np.array([1 / self.noise, np.log(self.rate), np.log1p(-self.rate)])
-        return np.maximum(columns, NOTHING)[..., None]
+        finite: Array = np.maximum(columns, NOTHING)[..., None]
+        return finite
 
     def _outputs(self, humps: range, depth: float) -> Array:
         """Outputs that cover N_(j mu) for each j in `humps`, and skip the gaps between them."""
@@ -46,7 +42,8 @@ class _GaussianRows:
         inner = np.array(humps[:-1])[:, None] * mu + span * np.arange(each) / each
         count = math.ceil(2 * reach / _LANDMARK_STEP)
         last = humps[-1] * mu[:, 0] + np.arange(count + 1) * (2 * reach / count)
-        return np.concatenate([inner.reshape(len(mu), -1), last], 1) - reach
+        outputs: Array = np.concatenate([inner.reshape(len(mu), -1), last], 1) - reach
+        return outputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +94,10 @@ class GaussianPair(_GaussianRows):
         shares = offsets + means * outputs - dots
         dot_error += spread_error(shares, sizes + miss) + ROUNDOFF * slope
 
-        log_normal, error, play = _normal_cells(outputs, means)
+        log_normal, ratios, ratio_errors, play = normal_cells(outputs, means)
         log_q, weighted = log_normal[0], log_normal[1:] + log_weights
         play += weight_error
-        loss, loss_error = mixed_loss(log_rest, weighted - log_q, error[1:] + error[0] + play)
+        loss, loss_error = mixed_loss(log_rest, ratios + log_weights, ratio_errors + play)
         log_p = log_add(log_rest + log_q, log_sum(weighted))
         mass_error = spread_error(weighted - log_p, play)
         return Cells(log_p, log_q, loss, loss_error, mass_error, dot_error)
@@ -142,10 +139,10 @@ class ReplacedGaussianPair(_GaussianRows):
         outputs = np.sign(dots) * (half + asinh) / mu
         reached, dot_error = self._loss(outputs)
 
-        log_normal, error, play = _normal_cells(outputs, np.array([mu, -mu]))
+        log_normal, ratios, ratio_errors, play = normal_cells(outputs, np.array([mu, -mu]))
         weighted = log_normal[1:] + log_rate
         play -= ROUNDOFF * log_rate
-        terms, errors = weighted - log_normal[0], error[1:] + error[0] + play
+        terms, errors = ratios + log_rate, ratio_errors + play
         losses, loss_errors = mixed_loss(log_rest, terms[None], errors[None])
         log_masses = log_add(log_rest + log_normal[0], weighted)
         return Cells(
@@ -162,38 +159,17 @@ def _solve_outputs(offsets: Array, means: Array, target: Array) -> tuple[Array, 
     """The x with log sum_j e^(offset_j + mean_j x) = target, and by how much it misses."""
     roots = (target - offsets) / means
     if len(means) == 1:
-        return np.maximum(roots[0], -_FAR), 0.0
+        return np.maximum(roots[0], -FAR), 0.0
     # The sum is convex and the start lies right of the root, so Newton's method falls to it.
     reachable = target > NOTHING / 2
-    outputs = np.maximum(roots.min(0), -_FAR)
+    outputs = np.maximum(roots.min(0), -FAR)
     for step in range(_NEWTON_STEPS + 1):
         terms = offsets + means * outputs
         total = log_sum(terms)
         miss = np.where(reachable, total - target, 0.0)
-        if step == _NEWTON_STEPS or (np.abs(miss) < 1e-13 * (1 + np.abs(target))).all():
+        # Each output stops on its own, so a dot is cut at one place whatever its neighbours are.
+        moving = np.abs(miss) > 1e-13 * (1 + np.abs(target))
+        if step == _NEWTON_STEPS or not moving.any():
             break
-        outputs = outputs - miss / (means * np.exp(terms - total)).sum(0)
+        outputs = outputs - moving * miss / (means * np.exp(terms - total)).sum(0)
     return outputs, np.abs(miss)
-
-
-def _normal_cells(outputs: Array, means: Array) -> tuple[Array, Array, Array]:
-    """Log masses between `outputs` under N_0 and each N_mean, and their errors.
-
-    The last result is what NOISE_PLAY can change in the log masses of the N_mean.
-    """
-    edges = with_ends(outputs, _FAR)
-    scores = np.concatenate([edges[None], edges - means])
-    # Always the smaller tail, in logs, where it neither underflows nor cancels.
-    tails = special.log_ndtr(-np.abs(scores))
-    near = np.maximum(tails[..., :-1], tails[..., 1:])
-    beyond = np.minimum(tails[..., :-1], tails[..., 1:])
-    across = np.nonzero((scores[..., :-1] < 0) & (scores[..., 1:] > 0))
-    # A cell across the mean is what its two tails leave, so all 1 is near and both are beyond.
-    beyond[across] = np.logaddexp(near[across], beyond[across])
-    near[across] = 0.0
-    share = np.abs(np.expm1(np.minimum(beyond - near, 0)))
-    log_masses = np.maximum(near + np.log(share), NOTHING)
-    error = (1 - near) * (2 * ROUNDOFF) / share
-    # A cell of mass m has a mean |score| of at most 1 + sqrt(-2 log m).
-    play = (np.sqrt(-2 * log_masses[1:]) + 1) * (2 * NOISE_PLAY * np.abs(means))
-    return log_masses, error, play

@@ -52,7 +52,9 @@ class _LaplacePair:
         span, flank = min(self.limit, 2 * depth), 1e-12 * (self.limit - math.log(self.rate))
         inward = np.linspace(0, span, 16 + math.ceil(2 * span))[1:]
         half = self.limit - np.append([-flank, flank], inward)
-        return log_add(self._log_rest, math.log(self.rate) + np.unique([half, -half]))[None]
+        losses = log_add(self._log_rest, math.log(self.rate) + np.unique([half, -half]))
+        # Sampling can squeeze the lower flank to less than round-off.
+        return np.append(losses[0] - 1e-12 * abs(losses[0]), np.maximum.accumulate(losses))[None]
 
     def cells(self, dots: Array) -> Cells:
         limit, log_rate, log_rest = self.limit, math.log(self.rate), self._log_rest

@@ -24,7 +24,7 @@ class Releases:
     others: tuple[Batch, ...]
     steps: int
     noiseless: bool  # whether a Gaussian step had no noise
-    key: bytes | tuple[object, ...]  # equal keys mean equal runs
+    key: tuple[object, ...]  # equal keys mean equal runs
 
     @classmethod
     def of(
@@ -53,7 +53,7 @@ class Releases:
         if len(schedule.noise):
             gaussian_pair(schedule.noise, schedule.rate, unit)  # refuses an unknown pair now
         steps = int(schedule.counts.sum() + sum(batch.counts[0] for batch in others))
-        key = (np.array([noise, rate, counts]).tobytes(), unit, *(batch.key for batch in others))
+        key = (schedule.key, *(batch.key for batch in others))
         return cls(schedule, tuple(others), steps, bool(silent.any()), key)
 
     @property
@@ -61,8 +61,11 @@ class Releases:
         steps_are = not len(self.schedule.noise) or self.schedule.unit.adjacency == "replace-one"
         return steps_are and all(batch.pair.symmetric for batch in self.others)
 
-    def batches(self, depth: float, accuracy: float) -> list[Batch]:
-        return [*self.schedule.batches(depth, accuracy), *self.others]
+    def batches(self, depth: float, accuracy: float, width: int) -> list[Batch]:
+        return [*self.schedule.batches(depth, accuracy, width), *self.others]
+
+    def samples(self, width: int) -> list[Batch]:
+        return [*self.schedule.samples(width), *self.others]
 
     def largest_loss(self) -> float:
         """A lower bound on epsilon at delta 0: the sum of the losses that each step can reach."""

@@ -1,5 +1,6 @@
 """Many Gaussian steps of different noise, cut into batches."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,9 +14,10 @@ from opacus_pld.mechanisms.batch import Batch, Blend
 from opacus_pld.mechanisms.gaussian import gaussian_pair
 from opacus_pld.mechanisms.pair import Array
 
-_MOST_WIDTH = 256  # rows times mixture components in one batch
 _MOST_BLENDED = 2**15
-_SAMPLE_SPACING = 0.04
+_FEW_ROWS = 16
+_MOST_SAMPLES = 256
+_SAMPLE_SPACING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +32,10 @@ class Schedule:
     def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Schedule":
         return Schedule(self.noise[rows], self.rate[rows], self.counts[rows], self.unit)
 
-    def batches(self, depth: float, accuracy: float) -> list[Batch]:
+    def batches(self, depth: float, accuracy: float, width: int) -> list[Batch]:
         """See `Run.batches`."""
-        if len(self.noise) < 16:
-            return [self[i : i + 1]._batch() for i in range(len(self.noise))]
+        if len(self.noise) < _FEW_ROWS:
+            return self._unblended(width)
         batches, plain = [], np.ones(len(self.noise), bool)
         for rate, rows in self._common_rates():
             score = math.sqrt(2 * max(depth + math.log(rate), 2))
@@ -44,34 +46,46 @@ class Schedule:
             rungs = _rungs_below(crowd.noise, spacing)
             if 1.2 * len(_ladder(rungs)) < len(rungs):
                 plain[rows] = False
-                for part in _cut(rungs, _MOST_WIDTH // 4):
+                for part in _cut(rungs, max(1, width // 4)):
                     batches.append(crowd[part]._blended(rungs[part], spacing, score))
-        rest = self[plain]
-        most = max(1, _MOST_WIDTH // (self.unit.sensitivity + 1))
-        levels = np.floor(np.log2(rest.noise) * 2.0**40).astype(np.int64)
-        return batches + [rest[part]._batch() for part in _cut(levels, most, distinct=False)]
+        return batches + self[plain]._unblended(width)
+
+    def samples(self, width: int) -> list[Batch]:
+        """See `Run.samples`. Less noise dominates, and so does a higher rate."""
+        if len(self.noise) < _FEW_ROWS:
+            return self._unblended(width)
+        for spacing in _SAMPLE_SPACING * 2.0 ** np.arange(16):
+            places = np.log(self.noise) // spacing * 2**20 + np.log(self.rate) // spacing
+            _, first, place = np.unique(places, return_index=True, return_inverse=True)
+            if len(first) <= _MOST_SAMPLES:
+                break
+        highest = np.zeros(len(first))
+        np.maximum.at(highest, place, self.rate)
+        sample = Schedule(self.noise[first], highest, np.bincount(place, self.counts), self.unit)
+        most = max(1, width // (self.unit.sensitivity + 1))
+        return [sample[start : start + most]._batch() for start in range(0, len(first), most)]
+
+    def _unblended(self, width: int) -> list[Batch]:
+        if len(self.noise) < _FEW_ROWS:  # each gets dots of its own
+            return [self[i : i + 1]._batch() for i in range(len(self.noise))]
+        most = max(1, width // (self.unit.sensitivity + 1))
+        levels = np.floor(np.log2(self.noise) * 2.0**40).astype(np.int64)
+        return [self[part]._batch() for part in _cut(levels, most, distinct=False)]
 
     def _common_rates(self) -> Iterator[tuple[float, NDArray[np.bool_]]]:
         """Each rate that has enough noise levels to be worth a ladder, with its rows."""
         if self.unit == PrivacyUnit():  # the argument in `_blended` is for that unit alone
             rates, sizes = np.unique(self.rate, return_counts=True)
-            for rate in rates[sizes >= 16].tolist():
+            for rate in rates[sizes >= _FEW_ROWS].tolist():
                 yield rate, self.rate == rate
 
+    @property
+    def key(self) -> tuple[object, ...]:
+        rows = np.array([self.noise, self.rate, self.counts]).tobytes()
+        return hashlib.sha256(rows).digest(), self.unit
+
     def _batch(self) -> Batch:
-        key = (self.noise.tobytes(), self.rate.tobytes(), self.counts.tobytes(), self.unit)
-        pair = gaussian_pair(self.noise, self.rate, self.unit)
-        if len(self.noise) == 1:
-            return Batch(key, pair, self.counts, pair, self.counts)
-        # Less noise dominates. So does a higher rate, which for a group we do not rely on.
-        spacing = _SAMPLE_SPACING
-        rates = np.log(self.rate) // spacing if self.unit.group_size == 1 else self.rate
-        places = np.log(self.noise) // spacing + 1j * rates
-        _, first, place = np.unique(places, return_index=True, return_inverse=True)
-        highest = np.zeros(len(first))
-        np.maximum.at(highest, place, self.rate)
-        sample = gaussian_pair(self.noise[first], highest, self.unit)
-        return Batch(key, pair, self.counts, sample, np.bincount(place, self.counts))
+        return Batch(self.key, gaussian_pair(self.noise, self.rate, self.unit), self.counts)
 
     def _blended(self, rungs: NDArray[np.int64], spacing: float, score: float) -> Batch:
         """Each step as a mixture of the two rungs around its noise, which errs in second order.
@@ -95,11 +109,9 @@ class Schedule:
         # Far more than the rounding of the weights, and of the rungs within NOISE_PLAY.
         weights += np.array([[-1.0], [1.0]]) * (1e-11 / spacing)
         leak = float(self.counts @ self.rate * special.ndtr(-score)) * (1 + 1e-9)
-        plain = self._batch()
         pair = gaussian_pair(noise, np.full_like(noise, self.rate[0]), self.unit)
         blend = Blend(first, weights.clip(0, 1), leak)
-        key = (plain.key, spacing, score)
-        return Batch(key, pair, self.counts, plain.sample, plain.sample_counts, blend)
+        return Batch((self.key, spacing, score), pair, self.counts, blend)
 
 
 def _ladder(rungs: NDArray[np.int64]) -> NDArray[np.int64]:

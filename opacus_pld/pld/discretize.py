@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, log_add, with_ends
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair, log_add, with_ends
 
 UPPER, LOWER = 0, 1
+_CHUNK = 2**16
 
 
 class Measures(NamedTuple):
@@ -19,12 +20,26 @@ class Measures(NamedTuple):
     beyond: Array
 
 
+def cells_of(pair: Pair, dots: Array) -> Cells:
+    """`pair.cells`, a stretch of dots at a time to bound the memory."""
+    size, count = max(2, _CHUNK // pair.width), dots.shape[-1]
+    if count <= size:
+        return pair.cells(dots)
+    parts = []
+    for start in range(0, count, size):
+        *cells, dot_error = pair.cells(dots[:, start : start + size + 1])
+        inner = slice(1 if start else 0, None if start + size >= count else -1)
+        parts.append([*(part[:, inner] for part in cells), dot_error[:, :size]])
+    return Cells(*(np.concatenate(column, -1) for column in zip(*parts, strict=True)))
+
+
 def mass_slack(cells: Cells) -> Array:
     """Raising each log mass by this raises every tail sum to the truth or above.
 
     Delta is the mean of a rising function of the summed losses, so tail sums are all that count.
     """
-    return (2 - cells.log_p) * (2 * ROUNDOFF) + cells.mass_error
+    slack: Array = (2 - cells.log_p) * (2 * ROUNDOFF) + cells.mass_error
+    return slack
 
 
 def connect_the_dots(cells: Cells, dots: Array) -> Array:

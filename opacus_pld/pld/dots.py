@@ -37,7 +37,9 @@ def demand(batch: Batch, outline: Outline, plan: Plan, aim: Aim) -> Demand:
     usual = rare = np.full_like(ends, 1e-100)
     for part in plan.resolved:
         order = part.piece.order
-        exponents = np.where(starts > part.piece.ceiling, NOTHING, outline.cell_log_masses)
+        exponents = np.where(
+            starts > part.piece.ceiling + outline.base, NOTHING, outline.cell_log_masses
+        )
         exponents += order * ends
         exponents -= exponents.max(-1, keepdims=True, initial=NOTHING)
         tilted = np.exp(exponents)

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Cells, Pair
-from opacus_pld.pld.discretize import connect_the_dots, mass_slack
+from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Pair
+from opacus_pld.pld.discretize import cells_of, connect_the_dots, mass_slack
 from opacus_pld.pld.resources import Resources
 
 _DEPTH = 110.0  # tails of about 1e-48 are cut, to the safe side
-_CHUNK = 2**16
 _NUDGE = 2.0**-46  # moves a cut off an atom that lies on the lattice
 _MOST_EXPONENT = 600.0
 
@@ -48,17 +47,6 @@ class Grid(NamedTuple):
         return np.arange(self.first, self.last + 1)[None] * self.interval
 
 
-def _cells(pair: Pair, dots: Array) -> Cells:
-    """`pair.cells`, a stretch of dots at a time to bound the memory."""
-    size, count = max(2, 2 * _CHUNK // pair.width), dots.shape[-1]
-    parts = []
-    for start in range(0, count, size):
-        *cells, dot_error = pair.cells(dots[:, start : start + size + 1])
-        inner = slice(1 if start else 0, None if start + size >= count else -1)
-        parts.append([*(part[:, inner] for part in cells), dot_error[:, :size]])
-    return Cells(*(np.concatenate(column, -1) for column in zip(*parts, strict=True)))
-
-
 def _lattice(grid: Grid, log_masses: Array, cut_errors: Array) -> Lattice:
     values = log_masses[0]
     slip = float(cut_errors.max()) + ROUNDOFF * grid.interval * max(-grid.first, grid.last)
@@ -68,7 +56,7 @@ def _lattice(grid: Grid, log_masses: Array, cut_errors: Array) -> Lattice:
 def _pessimistic(pair: Pair, grid: Grid) -> Lattice:
     """Algorithm 1: its curve meets the true one at the dots, and is the chord between them."""
     dots = grid.dots
-    cells = _cells(pair, dots)
+    cells = cells_of(pair, dots)
     return _lattice(grid, connect_the_dots(cells, dots), cells.dot_error)
 
 
@@ -76,7 +64,7 @@ def _buckets_up(pair: Pair, grid: Grid) -> Lattice:
     """Privacy Buckets: every loss is rounded up."""
     dots = grid.dots
     nudge = _NUDGE * (np.abs(dots) + grid.interval)
-    cells = _cells(pair, dots + nudge)
+    cells = cells_of(pair, dots + nudge)
     return _lattice(grid, cells.log_p + mass_slack(cells), cells.dot_error + nudge)
 
 
@@ -84,7 +72,7 @@ def _buckets_down(pair: Pair, grid: Grid) -> Lattice:
     """Privacy Buckets: every finite loss is rounded down."""
     dots = grid.dots
     nudge = _NUDGE * (np.abs(dots) + grid.interval)
-    cells = _cells(pair, dots - nudge)
+    cells = cells_of(pair, dots - nudge)
     log_masses = np.roll(cells.log_p - mass_slack(cells), -1)
     log_masses[0, -1] = NOTHING  # what lay below the lattice is dropped
     if cells.loss[0, -1] > -NOTHING / 2:
@@ -99,7 +87,7 @@ def _greedy_hull(pair: Pair, grid: Grid) -> Lattice:
     """
     most = int(_MOST_EXPONENT / grid.interval)  # e^loss must stay finite; cutting only lowers
     grid = Grid(max(grid.first, -most), min(grid.last, most), grid.interval)
-    cells, dots = _cells(pair, grid.dots), grid.dots[0]
+    cells, dots = cells_of(pair, grid.dots), grid.dots[0]
     # Merge each cell above a dot into one output, at a loss no higher than its own.
     masses = np.exp(cells.log_p - mass_slack(cells))[0, 1:]
     losses = np.fmax((cells.loss - cells.loss_error)[0, 1:], dots)

@@ -63,6 +63,9 @@ class Steps(NamedTuple):
     counts: Array
     device: torch.device
     blend: Blend | None = None
+    # Pieces measure a loss from here, so that a release whose usual loss is large does not hide
+    # the rare steps of another. Any value is valid, if all pieces share it.
+    base: float = 0.0
 
     def hazards(self) -> Array:
         """For each kind of output in `Measures.beyond`, log(-log(the chance that none occurs))."""
@@ -96,10 +99,11 @@ class Steps(NamedTuple):
             rows = slice(first[0], first[-1] + 2)
             blend = Blend(first - first[0], blend.weights[:, start:stop], blend.leak)
         measures = Measures(*(part[:, rows] for part in self.measures))
-        return Steps(measures, self.counts[start:stop], self.device, blend)
+        return Steps(measures, self.counts[start:stop], self.device, blend, self.base)
 
     def _factor(self, piece: Piece, bins: Bins) -> Factor:
         points, counts = self.measures.points, self.counts
+        piece = piece._replace(floor=piece.floor + self.base, ceiling=piece.ceiling + self.base)
         log_moments, weights = _tilt(self.measures, piece)
         if piece.floor > -math.inf:
             above = weights * (points > piece.floor)

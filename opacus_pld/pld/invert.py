@@ -36,7 +36,10 @@ class _Grid(NamedTuple):
         """exp(log_scale - order * threshold), rounded to the side."""
         largest = max(abs(self.thresholds[0]), abs(self.thresholds[-1]))
         margin = ROUNDOFF * (4 + abs(log_scale) + order * largest)
-        return np.exp(log_scale + (-margin if side == LOWER else margin) - order * self.thresholds)
+        factors: Array = np.exp(
+            log_scale + (-margin if side == LOWER else margin) - order * self.thresholds
+        )
+        return factors
 
 
 def log_chernoff_factor(order: Array | float) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from opacus_pld import checks
 from opacus_pld.pld.bounds import Bounds
@@ -13,7 +14,7 @@ ABSOLUTE_TOLERANCE = 1e-9
 LEAST_DELTA = 1e-300
 
 _PASSES = 8
-_STALLS = 2
+_STALLS = 1
 _FIRST_TRY = 0.7  # of the tolerance: a miss costs a second pass
 _GLANCE = 3e-3  # the accuracy that usually shows a direction to be the lesser
 
@@ -40,48 +41,71 @@ def epsilon_bounds(
     return known
 
 
+class _Attempt(NamedTuple):
+    """What one pass is planned for: bounds `accuracy * scale` apart."""
+
+    aim: Aim
+    accuracy: float
+    scale: float
+
+
 def _epsilon(
     direction: Direction, delta: float, tolerance: float, ceiling: float, rival: Bounds
 ) -> Bounds:
     """Refined until it is tight, or until it does not matter beside the `rival` direction."""
     accuracy = max(tolerance, _GLANCE) if rival.upper else tolerance * _FIRST_TRY
     # At one depth, the two directions share their outlines.
-    survey = direction.look(math.log(delta) + math.log(tolerance * _FIRST_TRY / accuracy), accuracy)
+    survey = direction.look(math.log(delta * (tolerance * _FIRST_TRY / accuracy)), accuracy)
     bounds = Bounds(0.0, min(ceiling, direction.ceiling(delta)))
     if bounds.upper <= rival.upper:
         return bounds
-    aim = survey.aim_at_delta(delta)
-    scale = max(aim.epsilon + min(aim.high - aim.epsilon, aim.epsilon) / 4, rival.lower)
-    if not scale > aim.high / 2.5:  # a flat curve: first find roughly where it crosses delta
-        scale, accuracy = max(aim.high, 0.1 / aim.order), max(accuracy, _GLANCE)
-    effort = stalls = 0
-    for _ in range(_PASSES):
-        curve = direction.curve(aim, accuracy, scale, effort)
+    attempt = _first_attempt(survey.aim_at_delta(delta), accuracy, rival)
+    stalls = 0
+    for effort in range(_PASSES):
+        curve = direction.curve(*attempt, effort)
         found = curve.epsilon(delta)
         before, bounds = bounds, bounds.narrowed(found)
         if bounds.upper <= rival.upper or is_tight(rival.larger(bounds), tolerance):
             break
-        stalls += not bounds.upper - bounds.lower < 0.8 * (before.upper - before.lower)
+        gained = bounds.upper - bounds.lower < 0.8 * (before.upper - before.lower)
+        stalls = 0 if gained else stalls + 1
         if stalls > _STALLS:
             break
-        planned, effort = accuracy * scale, effort + 1
-        if found.upper == math.inf:  # it lies beyond the period
-            aim = aim._replace(high=min(4 * max(aim.high, bounds.lower), bounds.upper))
-        if bounds.upper < math.inf:
-            estimate = min(aim.epsilon + curve.shift, bounds.upper - 2 / aim.order)
-            estimate = max(estimate, bounds.lower)
-            aim = aim._replace(epsilon=estimate - curve.shift, high=bounds.upper)
-            scale = max(estimate, rival.lower)
-            if scale > bounds.upper / 3:
-                wanted = tolerance * scale + ABSOLUTE_TOLERANCE
-                accuracy = _next_gap(planned, found.upper - found.lower, wanted) / scale
-            else:
-                scale, accuracy = bounds.upper, max(min(_GLANCE, planned / 4 / bounds.upper), 1e-5)
+        aim, accuracy, scale = _next_attempt(attempt, curve, found, rival.larger(bounds), tolerance)
         # A flat curve is sensitive to the cut tails.
-        depth = math.log(delta * min(1, scale * aim.order)) - 4 * (effort - 1)
+        depth = math.log(delta) + math.log(min(1, scale * aim.order)) - 4 * effort
         survey = direction.look(depth, min(accuracy, _GLANCE))
         aim = aim._replace(log_delta=survey.aim_at_delta(delta).log_delta)
+        attempt = _Attempt(aim, accuracy, scale)
     return bounds
+
+
+def _first_attempt(aim: Aim, accuracy: float, rival: Bounds) -> _Attempt:
+    scale = max(aim.epsilon + min(aim.high - aim.epsilon, aim.epsilon) / 4, rival.lower)
+    if scale > aim.high / 2.5:
+        return _Attempt(aim, accuracy, scale)
+    # A flat curve: first find roughly where it crosses delta.
+    return _Attempt(aim, max(accuracy, _GLANCE), max(aim.high, 0.1 / aim.order))
+
+
+def _next_attempt(
+    last: _Attempt, curve: Curve, found: Bounds, known: Bounds, tolerance: float
+) -> _Attempt:
+    """From the bounds that the last pass `found`, and the best `known`."""
+    aim, planned = last.aim, last.accuracy * last.scale
+    if known.upper == math.inf:  # it lies beyond the period
+        return last._replace(aim=aim._replace(high=4 * max(aim.high, known.lower)))
+    order = aim.order
+    if found.upper < math.inf:
+        step = min(known.upper / 50, 1 / order)
+        fall = math.log(curve.upper.delta(known.upper - step) / curve.upper.delta(known.upper))
+        order = min(order, max(fall / step, order * 1e-6))
+    estimate = max(min(aim.epsilon + curve.shift, known.upper - 2 / order), known.lower)
+    aim = Aim(estimate - curve.shift, known.upper, aim.log_delta, order)
+    if estimate <= known.upper / 3:
+        return _Attempt(aim, max(min(_GLANCE, planned / 4 / known.upper), 1e-5), known.upper)
+    wanted = tolerance * estimate + ABSOLUTE_TOLERANCE
+    return _Attempt(aim, _next_gap(planned, found.upper - found.lower, wanted) / estimate, estimate)
 
 
 def _next_gap(planned: float, seen: float, wanted: float) -> float:

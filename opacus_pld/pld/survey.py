@@ -44,14 +44,16 @@ class Table:
     def pieces(self, top: int) -> Array:
         """For each band up to `top`, the moments where the largest step is in it or up to `top`."""
         gains = self.gains[:, top::-1].cumsum(-1)[:, ::-1]
-        return self.totals[:, top, None] + np.log(-np.expm1(-gains))
+        moments: Array = self.totals[:, top, None] + np.log(-np.expm1(-gains))
+        return moments
 
     @cached_property
     def chernoff(self) -> Array:
         """The logs of Chernoff bounds on delta(0): for each band, and last for the whole."""
         bands = self.totals + np.log(-np.expm1(-self.gains))
         logs = np.hstack([bands, self.totals[:, -1:]])[1:]
-        return logs + log_chernoff_factor(self.orders[1:, None])
+        bounds: Array = logs + log_chernoff_factor(self.orders[1:, None])
+        return bounds
 
 
 class Survey:
@@ -60,11 +62,10 @@ class Survey:
         self._outlines = outlines
         self.steps = sum(float(counts.sum()) for _, counts in outlines)
         self.top = max(float(outline.points.max()) for outline, _ in outlines)
-        mean, variance, bulk, self.travel, self._distance, hazard = np.sum(
-            [_statistics(outline) @ counts for outline, counts in outlines], 0
-        )
+        sums = np.array([_statistics(outline) @ counts for outline, counts in outlines])
+        mean, variance, _, self.travel, self._distance, hazard = sums.sum(0)
         self.spread = math.sqrt(variance) + 1e-30
-        self._bulk = math.sqrt(bulk) + 1e-30
+        self._bulk = math.sqrt(sums[:, 2].min() * len(sums)) + 1e-30
         self.escaping = -math.expm1(-hazard * (1 + 1e-12))
 
         extent = max(self.top, 0) + self.spread + 1e-6 * self._bulk
@@ -89,13 +90,13 @@ class Survey:
         ceilings = np.append(top * 2.0 ** (np.arange(-count, 0) / 2), math.inf)
         totals, gains = np.zeros((2, len(self._orders), len(ceilings)))
         for outline, counts in self._outlines:
-            bands = np.searchsorted(ceilings, np.minimum(outline.landmarks, reach))
+            bands = np.searchsorted(ceilings, np.minimum(outline.landmarks, reach) - outline.base)
             bands = (bands + len(ceilings) * np.arange(len(counts))[:, None]).ravel()
             starts = np.flatnonzero(np.append(True, bands[1:] != bands[:-1]))
             tilts = self._orders[:, None] * np.minimum(outline.points, reach).ravel()
-            sums = np.full((len(self._orders), len(counts) * len(ceilings)), NOTHING)
-            sums[:, bands[starts]] = _log_sums(outline.log_masses.ravel() + tilts, starts)
-            sums = sums.reshape(len(self._orders), len(counts), -1)
+            flat = np.full((len(self._orders), len(counts) * len(ceilings)), NOTHING)
+            flat[:, bands[starts]] = _log_sums(outline.log_masses.ravel() + tilts, starts)
+            sums = flat.reshape(len(self._orders), len(counts), -1)
             running = np.logaddexp.accumulate(sums, -1)
             totals += counts @ running
             gains[:, 1:] += counts @ np.logaddexp(0, sums[..., 1:] - running[..., :-1])
@@ -133,10 +134,10 @@ class Survey:
     def _aim_at_level(self, log_delta: float) -> Aim:
         # Each band gets an even share of delta, so that `high` is a bound on their sum.
         shared = log_delta - math.log(len(self._whole.ceilings))
-        levels = np.array([min(log_delta + _CHERNOFF_EXCESS, log_delta / 3), log_delta, shared])
+        levels = np.array([min(log_delta + _CHERNOFF_EXCESS, log_delta / 3), shared, log_delta])
         epsilons = (self._whole.chernoff - levels[:, None, None]) / self._orders[1:, None]
         least = epsilons.min(1)
-        epsilon, _, high = np.minimum(least[:, :-1].max(-1), least[[0, 1, 1], -1])
+        epsilon, high = np.minimum(least[:2, :-1].max(-1), least[::2, -1])
         order = self._orders[1 + epsilons[1, :, least[1, :-1].argmax()].argmin()]
         return Aim(max(float(epsilon), 0.0), max(float(high), 0.0), log_delta, float(order))
 

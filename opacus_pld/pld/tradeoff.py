@@ -52,7 +52,8 @@ def tpr_bounds(
 
 
 def _misses(lower: Array, upper: Array, width: float) -> Array:
-    return (upper - lower) / (width * upper + _NEGLIGIBLE)
+    misses: Array = (upper - lower) / (width * upper + _NEGLIGIBLE)
+    return misses
 
 
 class _Envelopes:

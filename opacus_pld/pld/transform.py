@@ -11,7 +11,7 @@ from torch import Tensor
 from opacus_pld.mechanisms.pair import ROUNDOFF, Array
 
 _CHUNK = 2**18  # numbers transformed at once; more only spill out of the processor's cache
-_KEPT_SIZE = 2**13  # tables of constants up to this size are kept, like the FFT's own
+_KEPT_SIZE = 2**15  # tables of constants up to this size are kept, like the FFT's own
 _MOST_TERMS = 18  # leaves (pi / 2)^18 / 18! = 5e-13 at the highest frequency
 _TURNS = (1, -1j, -1, 1j)
 
@@ -84,7 +84,7 @@ def transform(
     # exp(-i angle offset) = sum over p of (-i angle)^p offset^p / p!, one FFT for each p.
     shape = weights.shape[:-1]
     at_once = max(1, _CHUNK // (math.prod(shape) * max(bins.size, points.shape[-1])))
-    series = _kept_series if bins.frequencies <= _KEPT_SIZE else _series
+    series = _kept_series if bins.frequencies * bins.terms <= _KEPT_SIZE else _series
     total, moment = None, weights
     for first in range(0, bins.terms, at_once):
         moments = np.empty((min(at_once, bins.terms - first), *weights.shape))
