@@ -2,13 +2,13 @@
 
 from opacus_pld.accountant import ConnectDotsAccountant
 from opacus_pld.audit import AuditResult, audit_attack
-from opacus_pld.calibration import calibrate_noise
 from opacus_pld.errors import BudgetExceededError, PrecisionWarning
 from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mechanisms.discrete import EpsilonDelta
 from opacus_pld.mechanisms.gaussian import Gaussian
 from opacus_pld.mechanisms.laplace import Laplace
 from opacus_pld.mismatch import MismatchWarning
+from opacus_pld.planning.calibration import calibrate_noise
 from opacus_pld.pld.bounds import Bounds
 from opacus_pld.pld.distribution import PLD
 from opacus_pld.readers import InputError, read_state

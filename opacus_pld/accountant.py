@@ -11,12 +11,12 @@ from opacus.optimizers import DPOptimizer
 from torch import device as Device
 
 from opacus_pld import checks
-from opacus_pld.budget import Budget, Guard, steps_remaining
 from opacus_pld.errors import BudgetExceededError, caller_level
 from opacus_pld.history import Row, append_row, clean_history, clean_row
 from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mismatch import MismatchWatch
 from opacus_pld.options import Options
+from opacus_pld.planning.budget import Budget, Guard, steps_remaining
 from opacus_pld.pld.bounds import ArrayBounds, Bounds
 from opacus_pld.pld.distribution import PLD
 from opacus_pld.queries import Calculator, Log

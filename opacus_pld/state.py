@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from opacus_pld import checks
-from opacus_pld.budget import Budget
 from opacus_pld.history import Row, clean_history
 from opacus_pld.mechanisms.base import Mechanism
+from opacus_pld.planning.budget import Budget
 from opacus_pld.stored_mechanisms import StoredMechanism
 
 NAME = "pld_dots"

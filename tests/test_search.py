@@ -6,7 +6,7 @@ import random
 import pytest
 
 from opacus_pld import Bounds
-from opacus_pld.search import Ladder, last_within
+from opacus_pld.planning.search import Ladder, last_within
 
 STEPS = Ladder(1, 10**18, math.log, math.exp)
 CURVES = {

@@ -7,7 +7,7 @@ from typing import Any
 from torch.utils.data import DataLoader
 
 from opacus_pld import checks
-from opacus_pld.planned_run import planned_rows
+from opacus_pld.planning.planned_run import planned_rows
 
 
 def sample_rate(arguments: Namespace) -> float:

@@ -9,14 +9,15 @@ from opacus.accountants import IAccountant
 from scipy import optimize, special
 from torch.utils.data import DataLoader
 
-from opacus_pld import checks, guess
+from opacus_pld import checks
 from opacus_pld.arguments import own_accountant, refuse_unknown
 from opacus_pld.history import Row, clean_history
 from opacus_pld.mechanisms.gaussian import LEAST_NOISE
-from opacus_pld.planned_run import planned_rows
+from opacus_pld.planning import guess
+from opacus_pld.planning.planned_run import planned_rows
+from opacus_pld.planning.search import ROUGH_TOLERANCE, Ladder, last_within
+from opacus_pld.planning.target import Target, extended
 from opacus_pld.queries import Log
-from opacus_pld.search import ROUGH_TOLERANCE, Ladder, last_within
-from opacus_pld.target import Target, extended
 
 _MOST_NOISE = 1e15
 _SPACING = 9e-5  # rounded to six digits, neighbouring candidates differ by at most 1e-4

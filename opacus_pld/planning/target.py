@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from opacus_pld import checks, guess
+from opacus_pld import checks
 from opacus_pld.errors import PrecisionWarning
 from opacus_pld.history import Row, append_row
 from opacus_pld.options import Options
+from opacus_pld.planning import guess
+from opacus_pld.planning.search import ROUGH_TOLERANCE, Ladder, last_within
 from opacus_pld.pld.bounds import Bounds
 from opacus_pld.queries import Calculator, Log
-from opacus_pld.search import ROUGH_TOLERANCE, Ladder, last_within
 
 
 def extended(log: Log, rows: Iterable[Row]) -> Log:

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from opacus_pld import checks
-from opacus_pld.allowance import Allowance, Mirror, block_ahead
 from opacus_pld.errors import BudgetExceededError
 from opacus_pld.history import clean_history, clean_row
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.options import Options
+from opacus_pld.planning.allowance import Allowance, Mirror, block_ahead
+from opacus_pld.planning.search import ROUGH_TOLERANCE
+from opacus_pld.planning.target import Target, extended
 from opacus_pld.queries import Calculator, Log
-from opacus_pld.search import ROUGH_TOLERANCE
-from opacus_pld.target import Target, extended
 
 _MOST_CLOSE_CALLS = 32
 _LONGEST_BLOCK = 2**40

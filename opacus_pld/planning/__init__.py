@@ -1,0 +1,1 @@
+"""How much noise a run needs, how many steps it has left, and when it must stop."""
