@@ -1,5 +1,7 @@
 """The promise, against independent truth."""
 
+import math
+
 import closed_forms
 import numpy as np
 import oracle
@@ -13,6 +15,12 @@ from cases import (
     random_run,
     reference_cases,
 )
+
+from opacus_pld.mechanisms.base import PrivacyUnit
+from opacus_pld.mechanisms.releases import Releases
+from opacus_pld.pld.adaptive import Adaptive
+from opacus_pld.pld.cache import Cache
+from opacus_pld.pld.resources import Resources, isolated
 
 CASES = reference_cases()
 SHORT_CASES = [case for case in CASES if "history" in case]
@@ -115,3 +123,14 @@ def test_epsilon_grows_with_steps_rate_and_less_noise(seed):
     nudge = 1 + log_uniform(random, 1e-7, 0.1)
     for row in (noise / nudge, rate, steps), (noise, rate * nudge, steps), (noise, rate, steps + 1):
         assert logged([row]).get_epsilon(delta) >= lower
+
+
+@pytest.mark.parametrize("case", SHORT_CASES, ids=by_name)
+def test_the_quick_bounds_never_undercut_the_truth(case):
+    run = Releases.of(history_of(case), {}, PrivacyUnit())
+    removing = Adaptive.both(run, 1e-4, Resources(), Cache(0))[0]
+    with isolated():
+        survey = removing.look(math.log(case["delta"]), 1e-4)
+        least = case["epsilon"] * (1 - oracle.ACCURACY)
+        assert survey.chernoff_epsilon(case["delta"]) >= least
+        assert not least or not survey.holds(least, case["delta"])

@@ -46,8 +46,9 @@ class Adaptive(Direction):
         self._survey = Survey([(self._outline(each), each.counts) for each in samples], self._depth)
         return self._survey
 
-    def ceiling(self, delta: float) -> float:
-        return self._survey.chernoff_epsilon(delta)
+    def ceiling(self, delta: float, enough: float) -> float:
+        chernoff = self._survey.chernoff_epsilon(delta)
+        return enough if 0 < enough < chernoff and self._survey.holds(enough, delta) else chernoff
 
     def curve(self, aim: Aim, accuracy: float, scale: float, effort: int) -> Curve:
         gap = accuracy * scale

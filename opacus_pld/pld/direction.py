@@ -22,8 +22,8 @@ class Direction(ABC):
         """Survey the run, deep enough that cut tails cost a delta of that size little."""
 
     @abstractmethod
-    def ceiling(self, delta: float) -> float:
-        """A quick upper bound on epsilon, from the last `look`."""
+    def ceiling(self, delta: float, enough: float) -> float:
+        """A quick upper bound on epsilon, from the last `look`; `enough` would settle the query."""
 
     @abstractmethod
     def curve(self, aim: Aim, accuracy: float, scale: float, effort: int) -> Curve:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,18 +16,26 @@ from opacus_pld.pld.direction import Direction, evaluate
 from opacus_pld.pld.discretize import Measures
 from opacus_pld.pld.estimates import Lattice
 from opacus_pld.pld.factor import Piece, Steps
-from opacus_pld.pld.kernels import Latticed
+from opacus_pld.pld.kernels import Kernel, Latticed
 from opacus_pld.pld.outline import Outline
 from opacus_pld.pld.plan import Plan, tolerable_noise
-from opacus_pld.pld.resources import Resources
+from opacus_pld.pld.resources import Limits, Resources
 from opacus_pld.pld.survey import Aim, Survey
 from opacus_pld.pld.transform import Bins, fast_size
 
 _SHOWN_DEPTH = 40.0
+_ALWAYS_EXACT = 2**16
+
+
+class _Summary(NamedTuple):
+    outline: Outline
+    counts: Array
+    slip: float
+    points: int
 
 
 class OnLattice(Direction):
-    """Its bounds bracket the composed estimate itself, so they differ by round-off alone."""
+    """Its bounds bracket the composed estimate itself, not the truth behind it."""
 
     def __init__(
         self,
@@ -39,19 +48,22 @@ class OnLattice(Direction):
         self._is_one_step = len(factors) == 1 and factors[0][1] == 1
 
     @cached_property
-    def _summaries(self) -> list[tuple[Outline, Array, float]]:
-        return [
-            (_outline(lattice, self._losses(lattice)), np.array([float(count)]), lattice.slip)
-            for make, count in self._factors
-            for lattice in [make()]
-        ]
+    def _summaries(self) -> list[_Summary]:
+        summaries = []
+        for make, count in self._factors:
+            lattice = make()
+            outline, counts = _outline(lattice, self._losses(lattice)), np.array([float(count)])
+            summaries.append(
+                _Summary(outline, counts, count * lattice.slip, len(lattice.log_masses))
+            )
+        return summaries
 
     def _fresh_survey(self) -> Survey:
-        return Survey([(outline, counts) for outline, counts, _ in self._summaries], 110.0)
+        return Survey([(summary.outline, summary.counts) for summary in self._summaries], 110.0)
 
     @property
     def slip(self) -> float:
-        return sum(float(counts[0]) * slip for _, counts, slip in self._summaries)
+        return sum(summary.slip for summary in self._summaries)
 
     @property
     def largest_loss(self) -> float:
@@ -72,18 +84,25 @@ class OnLattice(Direction):
         self._survey = self._fresh_survey()
         return self._survey
 
-    def ceiling(self, delta: float) -> float:
+    def ceiling(self, delta: float, enough: float) -> float:
         return math.inf  # pooled outlines are no bound
 
     def curve(self, aim: Aim, accuracy: float, scale: float, effort: int) -> Curve:
         if self._is_one_step:
             return self._own_curve
-        plan = Plan.of(self._survey, aim, tolerable_noise(aim, accuracy * scale), math.inf)
-        size = plan.period / self._interval + 8
-        self._resources.check_lattice(size if not effort else 0, self._interval)
-        bins = fast_size(min(size, self._resources.most_lattice_points))
-        sources = [Source(None, partial(self._steps, *factor)) for factor in self._factors]
-        kernel = Latticed(bins * self._interval, bins)
+        gap = accuracy * scale
+        plan = Plan.of(self._survey, aim, tolerable_noise(aim, gap), math.inf)
+        limits = Limits(self._resources.memory_limit, accuracy)
+        most = limits.bins(1, len(plan.resolved), effort)
+        kernel: Kernel = plan.kernel(gap, most)
+        # The lattice gives delta exactly; where it is very fine, a blur is close enough, and faster.
+        size = fast_size(min(plan.period / self._interval + 8, 1e18))
+        if size <= min(most, max(_ALWAYS_EXACT, 4 * kernel.bins)):
+            kernel = Latticed(size * self._interval, size)
+        sources = [
+            Source(None, partial(self._steps, *factor), summary.points)
+            for factor, summary in zip(self._factors, self._summaries, strict=True)
+        ]
         return evaluate(sources, plan, aim, kernel, 0.0, Cache(0), self._resources.device)
 
     @cached_property
@@ -101,11 +120,16 @@ class OnLattice(Direction):
         # Each accumulation errs by at most half an ulp of a log; an error fades as the sum grows.
         error = ROUNDOFF * (16 + count / 16) * (1 + np.abs(log_q.clip(-800, 800)).max() / 2)
         less, more = 1 - error, 1 + error
+        # Left of the lattice the curve is a line in e^epsilon, which one more chord follows.
+        thresholds, tops = (
+            np.append(losses[0] - 40, losses),
+            np.append(deltas[0] + slopes[0], deltas),
+        )
         return Curve(
             LowerCurve(
                 losses, deltas * less, slopes * less, slopes * more, infinite * less, NOTHING
             ),
-            UpperCurve(losses, np.minimum(deltas * more + 1e-306 * (slopes > 0), 1)),
+            UpperCurve(thresholds, np.minimum(tops * more + 1e-306 * (thresholds < losses[-1]), 1)),
         )
 
     def distribution(self) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ _CPU = torch.device("cpu")
 # Measured peaks, with a margin.
 _BYTES_PER_BIN = 600
 _BYTES_PER_PIECE_BIN = 100
+_BYTES_PER_LATTICE_POINT = 600
 _BYTES_PER_DOT = 1600
 _FIXED_BYTES = 30 * 10**6
 _LEAST_MEMORY = 50 * 10**6
@@ -32,12 +33,8 @@ class Resources:
         limit = checks.count("memory_limit (in bytes)", memory_limit, _LEAST_MEMORY)
         return cls(_usable(device), limit)
 
-    @property
-    def most_lattice_points(self) -> int:
-        return self.memory_limit // _BYTES_PER_BIN
-
     def check_lattice(self, points: float, interval: float) -> None:
-        if not points <= self.most_lattice_points:
+        if not points <= self.memory_limit // _BYTES_PER_LATTICE_POINT:
             raise ValueError(
                 f"interval {interval!r} needs {points:.3g} grid points, more than "
                 f"memory_limit={self.memory_limit} bytes allows; raise either one"

@@ -56,7 +56,7 @@ def _epsilon(
     accuracy = max(tolerance, _GLANCE) if rival.upper else tolerance * _FIRST_TRY
     # At one depth, the two directions share their outlines.
     survey = direction.look(math.log(delta * (tolerance * _FIRST_TRY / accuracy)), accuracy)
-    bounds = Bounds(0.0, min(ceiling, direction.ceiling(delta)))
+    bounds = Bounds(0.0, min(ceiling, direction.ceiling(delta, rival.upper)))
     if bounds.upper <= rival.upper:
         return bounds
     attempt = _first_attempt(survey.aim_at_delta(delta), accuracy, rival)

@@ -1,4 +1,4 @@
-"""Chernoff estimates of a whole run. Only `chernoff_epsilon` bears on validity."""
+"""Chernoff estimates of a whole run. Only `chernoff_epsilon` and `holds` bear on validity."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import numpy as np
 
 from opacus_pld.mechanisms.pair import NOTHING, Array
 from opacus_pld.pld.invert import log_chernoff_factor
+from opacus_pld.pld.normal_bound import log_delta_bound
 from opacus_pld.pld.outline import Outline
 
 _MOST_BANDS = 48
@@ -116,6 +117,12 @@ class Survey:
         # Far more than the round-off of a step's log moment, at its size and at its terms'.
         slack = 1e-11 * (np.abs(logs) + self.steps * (1 + orders * self._largest) + 1e3)
         return max(0.0, float(((logs + slack - math.log(delta - self.escaping)) / orders).min()))
+
+    def holds(self, epsilon: float, delta: float) -> bool:
+        """True only if the run surely has that guarantee."""
+        best = (self._whole.chernoff[:, -1] - self._orders[1:] * epsilon).argmin()
+        bound = log_delta_bound(self._outlines, epsilon, float(self._orders[1 + best]))
+        return delta > self.escaping and bound < math.log(delta - self.escaping)
 
     @property
     def _largest(self) -> float:
