@@ -16,7 +16,9 @@ from opacus_pld.history import Row, append_row, clean_history, clean_row
 from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mismatch import MismatchWatch
 from opacus_pld.options import Options
-from opacus_pld.planning.budget import Budget, Guard, steps_remaining
+from opacus_pld.planning.budget import Budget
+from opacus_pld.planning.guard import Guard
+from opacus_pld.planning.target import Target
 from opacus_pld.pld.bounds import ArrayBounds, Bounds
 from opacus_pld.pld.distribution import PLD
 from opacus_pld.queries import Calculator, Log
@@ -32,8 +34,6 @@ class ConnectDotsAccountant(IAccountant):
     on a fresh instance, which would drop the other two and add too little noise.
     """
 
-    history: list[Row]
-
     def __init__(
         self,
         *,
@@ -41,7 +41,7 @@ class ConnectDotsAccountant(IAccountant):
         device: str | Device | None = None,
         memory_limit: int | None = None,
     ) -> None:
-        self.history = []
+        self._history: list[Row] = []
         self._releases: Counter[Mechanism] = Counter()
         self._options = Options().updated(
             {"tolerance": tolerance, "device": device, "memory_limit": memory_limit}
@@ -55,16 +55,29 @@ class ConnectDotsAccountant(IAccountant):
 
     # What happened
 
+    @property
+    def history(self) -> list[Row]:
+        """Opacus's rows of (noise_multiplier, sample_rate, steps), to read, edit or assign."""
+        if self._guard is not None:
+            self._guard.doubt()
+        return self._history
+
+    @history.setter
+    def history(self, rows: list[Row]) -> None:
+        self._history = rows
+        if self._guard is not None:
+            self._guard.doubt()
+
     def step(self, *, noise_multiplier: float, sample_rate: float) -> None:
         """Log one step of DP-SGD, or raise BudgetExceededError and log nothing."""
         row = clean_row((noise_multiplier, sample_rate, 1))
-        history = self.history if isinstance(self.history, list) else clean_history(self.history)
+        history = self._history if isinstance(self._history, list) else clean_history(self._history)
         if history:
             clean_row(history[-1])  # the one row that is read; queries check the rest
         if self._guard is not None:
-            self._guard.admit_step(self._log, row[0], row[1])
+            self._guard.admit_step(Log(history, self._releases), row)
         append_row(history, row)
-        self.history = history
+        self._history = history
 
     def record(self, mechanism: Mechanism, count: int = 1) -> None:
         """Log `count` releases made outside the optimizer. Call it before making them."""
@@ -100,11 +113,11 @@ class ConnectDotsAccountant(IAccountant):
 
     def __len__(self) -> int:
         """The number of optimizer steps."""
-        return sum(steps for _, _, steps in clean_history(self.history))
+        return sum(steps for _, _, steps in clean_history(self._history))
 
     @property
     def _log(self) -> Log:
-        return Log(self.history, self._releases)
+        return Log(self._history, self._releases)
 
     # What it cost
 
@@ -161,14 +174,12 @@ class ConnectDotsAccountant(IAccountant):
         **options: Any,
     ) -> int:
         """The most further steps of this kind that keep the upper bound within `epsilon`."""
-        return steps_remaining(
-            self._calculator,
-            self._log,
-            self._options.updated(options),
-            epsilon=epsilon,
-            delta=delta,
-            noise_multiplier=noise_multiplier,
-            sample_rate=sample_rate,
+        budget = Budget(epsilon, delta)
+        noise, rate, _ = clean_row((noise_multiplier, sample_rate, 1))
+        chosen = self._options.updated(options)
+        target = Target(budget.epsilon, budget.delta, self._calculator, chosen)
+        return target.steps_remaining(
+            Log(clean_history(self._history), self._releases), noise, rate
         )
 
     def set_budget(self, *, epsilon: float, delta: float, **options: Any) -> None:

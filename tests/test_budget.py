@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from counting import STANDARD, counting_accountant, epsilon_of
 
-from opacus_pld import BudgetExceededError, ConnectDotsAccountant, EpsilonDelta, Gaussian, Laplace
+from opacus_pld import (
+    BudgetExceededError,
+    ConnectDotsAccountant,
+    EpsilonDelta,
+    Gaussian,
+    Laplace,
+    PrecisionWarning,
+)
 
 BUDGET = {"epsilon": 1.0, "delta": 1e-5}
 STEP = {"noise_multiplier": 1.0, "sample_rate": 0.01}
@@ -67,6 +74,21 @@ def test_steps_remaining_counts_down():
 )
 def test_steps_remaining_at_the_edges(change, expected):
     assert ConnectDotsAccountant().steps_remaining(**{**BUDGET, **STEP, **change}) == expected
+
+
+@pytest.mark.filterwarnings("error::opacus_pld.PrecisionWarning")
+def test_wide_bounds_are_mentioned_only_where_they_may_cost_a_step():
+    accountant = ConnectDotsAccountant(tolerance=1e-9, memory_limit=5e7)
+    accountant.step(**STEP)
+    with pytest.warns(PrecisionWarning):
+        lower, upper = accountant.get_epsilon_bounds(0.003)
+    assert accountant.steps_remaining(epsilon=upper, delta=0.003, **STEP) == 0
+    accountant.history = []
+    with pytest.warns(PrecisionWarning, match="more steps may"):
+        assert accountant.steps_remaining(epsilon=lower, delta=0.003, **STEP) == 0
+    accountant.set_budget(epsilon=lower, delta=0.003)
+    with pytest.raises(BudgetExceededError, match="the bounds are wide"):
+        accountant.step(**STEP)
 
 
 @pytest.mark.parametrize(
@@ -153,6 +175,52 @@ def test_the_guard_follows_edits_to_the_history(edit, kind):
     EDITS[edit](accountant)
     refused = run_until_refused(accountant, lambda _: (1.2, 0.01))
     assert_stopped_exactly(accountant, refused)
+
+
+class CountedRow(tuple):
+    """A row that counts how often any such row is compared."""
+
+    comparisons = 0
+    __hash__ = tuple.__hash__
+
+    def __eq__(self, other):
+        CountedRow.comparisons += 1
+        return tuple.__eq__(self, other)
+
+
+def long_guarded_run(rows, row_type=tuple):
+    """A run with a block of steps cleared ahead, and the list that is its history."""
+    accountant, history = guarded(), [row_type((5.0 + i % 2, 1e-3, 1)) for i in range(rows)]
+    accountant.history = history
+    for _ in range(400):
+        accountant.step(noise_multiplier=5.0, sample_rate=1e-3)
+    return accountant, history
+
+
+def test_a_step_compares_no_more_rows_in_a_longer_history():
+    accountant, _ = long_guarded_run(20_000, CountedRow)
+    CountedRow.comparisons = 0
+    for _ in range(100):
+        accountant.step(noise_multiplier=5.0, sample_rate=1e-3)
+    assert 0 < CountedRow.comparisons <= 100 * 2000
+
+
+LONG_EDITS = {
+    "old row": (lambda accountant, kept, row: accountant.history.__setitem__(7, row), 0),
+    "kept list, appended": (lambda accountant, kept, row: kept.append(row), 0),
+    "kept list, last row": (lambda accountant, kept, row: kept.__setitem__(-1, row), 0),
+    "kept list, old row": (lambda accountant, kept, row: kept.__setitem__(7, row), 10),
+}
+
+
+@pytest.mark.parametrize("name", LONG_EDITS)
+def test_the_guard_follows_edits_to_a_long_history(name):
+    edit, most_steps_late = LONG_EDITS[name]
+    accountant, kept = long_guarded_run(10_000)
+    edit(accountant, kept, (1.0, 1.0, 1))
+    before = len(accountant)
+    run_until_refused(accountant, lambda _: (5.0, 1e-3))
+    assert len(accountant) - before <= most_steps_late
 
 
 def test_an_overspent_run_takes_no_step():

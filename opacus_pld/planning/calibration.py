@@ -15,7 +15,7 @@ from opacus_pld.history import Row, clean_history
 from opacus_pld.mechanisms.gaussian import LEAST_NOISE
 from opacus_pld.planning import guess
 from opacus_pld.planning.planned_run import planned_rows
-from opacus_pld.planning.search import ROUGH_TOLERANCE, Ladder, last_within
+from opacus_pld.planning.search import Ladder, last_within
 from opacus_pld.planning.target import Target, extended
 from opacus_pld.queries import Log
 
@@ -73,8 +73,8 @@ def _spent(target: Target, log: Log) -> float:
     """About the epsilon of the log, which must leave room under the target."""
     if not log.history and not log.recorded:
         return 0.0
-    lower, upper = target.probe(log, max(ROUGH_TOLERANCE, target.options.tolerance))
-    if upper >= target.epsilon and (upper := target.upper(log)) >= target.epsilon:
+    lower, upper = target.bounds(log, target.rough_tolerance)
+    if upper >= target.epsilon and (upper := target.bounds(log).upper) >= target.epsilon:
         raise ValueError(
             f"the accountant has already spent epsilon {upper:.6g} at delta={target.delta:g}, so "
             f"no noise meets target_epsilon={target.epsilon:g}; the target is for the total, "
@@ -87,7 +87,7 @@ def _refuse_if_any_noise_does(target: Target, log: Log, rows: list[Row]) -> None
     log_missed = sum(special.xlog1py(steps, -rate) for _, rate, steps in rows)
     sampled = -math.expm1(target.options.unit.group_size * log_missed)
     rest = replace(target, delta=target.delta - sampled)
-    if rest.delta >= 0 and rest.upper(log) <= target.epsilon:
+    if rest.delta >= 0 and rest.bounds(log).upper <= target.epsilon:
         raise ValueError(
             f"target_delta={target.delta:g} covers the whole chance, {sampled:.3g}, that the run "
             "ever samples an example, so any noise meets the target and none is the least; "
@@ -115,7 +115,7 @@ def _least_scale(target: Target, log: Log, rows: list[Row], spent: float) -> flo
     start = optimize.brentq(lambda position: cost.log(-position) - room, low, high, xtol=1e-3)
     rung = last_within(
         target.epsilon,
-        lambda rung, tolerance: target.probe(_scaled(log, rows, scale(rung)), tolerance),
+        lambda rung, tolerance: target.bounds(_scaled(log, rows, scale(rung)), tolerance),
         target.options.tolerance,
         ladder,
         start=start,
@@ -123,12 +123,13 @@ def _least_scale(target: Target, log: Log, rows: list[Row], spent: float) -> flo
         spent=spent,
     )
     found = scale(max(rung, ladder.first))
-    upper = target.upper(_scaled(log, rows, found))
+    upper = target.bounds(_scaled(log, rows, found)).upper
     if upper > target.epsilon:
         raise ValueError(
             f"no noise meets target_epsilon={target.epsilon:g}: a noise multiplier of "
             f"{_MOST_NOISE:g} still gives epsilon {upper:.9g} at delta={target.delta:g}; "
             "raise the target, or lower the tolerance if it is nearly spent"
         )
-    target.warn_if_loose(_scaled(log, rows, found))
+    if rung < ladder.last:
+        target.warn_if_undecided(_scaled(log, rows, scale(rung + 1)), "less noise may meet it too")
     return found

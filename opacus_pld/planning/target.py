@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from opacus_pld import checks
-from opacus_pld.errors import PrecisionWarning
+from opacus_pld.errors import PrecisionWarning, caller_level
 from opacus_pld.history import Row, append_row
 from opacus_pld.options import Options
 from opacus_pld.planning import guess
 from opacus_pld.planning.search import ROUGH_TOLERANCE, Ladder, last_within
 from opacus_pld.pld.bounds import Bounds
+from opacus_pld.pld.solve import is_tight
 from opacus_pld.queries import Calculator, Log
 
 
@@ -30,18 +31,41 @@ class Target:
     calculator: Calculator
     options: Options
 
-    def probe(self, log: Log, tolerance: float) -> Bounds:
+    @property
+    def rough_tolerance(self) -> float:
+        return max(ROUGH_TOLERANCE, self.options.tolerance)
+
+    def bounds(self, log: Log, tolerance: float | None = None) -> Bounds:
         """Bounds for a run that may never happen, so their width is not worth a warning."""
         with warnings.catch_warnings(action="ignore", category=PrecisionWarning):
-            options = replace(self.options, tolerance=tolerance)
+            options = replace(self.options, tolerance=tolerance or self.options.tolerance)
             return self.calculator.epsilon(log, self.delta, options)
 
-    def upper(self, log: Log) -> float:
-        """What `get_epsilon` would say of the log."""
-        return self.probe(log, self.options.tolerance).upper
+    def is_undecided(self, bounds: Bounds) -> bool:
+        """Whether only bounds wider than the tolerance put the run over the target."""
+        tight = is_tight(bounds, self.options.tolerance)
+        return not tight and bounds.lower <= self.epsilon < bounds.upper < math.inf
 
-    def warn_if_loose(self, answer: Log) -> None:
-        self.calculator.epsilon(answer, self.delta, self.options)  # a search has cached it
+    def warn_if_undecided(self, rejected: Log, consequence: str) -> None:
+        """`rejected` is the candidate just past a search's answer, so its bounds are cached."""
+        bounds = self.bounds(rejected)
+        if self.is_undecided(bounds):
+            warnings.warn(
+                f"the answer meets the target, but {consequence}: just past it, epsilon lies "
+                f"between {bounds.lower:.9g} and {bounds.upper:.9g}. tolerance="
+                f"{self.options.tolerance:g} was out of reach of the memory limit or of float64; "
+                "raise tolerance or memory_limit",
+                PrecisionWarning,
+                stacklevel=caller_level(),
+            )
+
+    def steps_remaining(self, log: Log, noise: float, rate: float) -> int:
+        """`most_steps`, with a warning if wide bounds may have cost some."""
+        steps = self.most_steps(log, noise, rate)
+        past = extended(log, [(noise, rate, steps + 1)])
+        if past.history[-1][2] <= checks.MAX_COUNT:
+            self.warn_if_undecided(past, "more steps may meet it too")
+        return steps
 
     def most_steps(self, log: Log, noise: float, rate: float) -> int:
         """An n such that n more steps are within the target and n + 1 are not; else 0."""
@@ -58,19 +82,16 @@ class Target:
     def _search(self, log: Log, noise: float, rate: float, most: int) -> int:
         spent = Bounds(0.0, 0.0)
         if log.history or log.recorded:
-            spent = self.probe(log, max(ROUGH_TOLERANCE, self.options.tolerance))
+            spent = self.bounds(log, self.rough_tolerance)
         if spent.lower > self.epsilon or most == 0:
             return 0
         room = guess.log_room(self.epsilon, self.delta, spent.lower)
-        steps = last_within(
+        return last_within(
             self.epsilon,
-            lambda steps, tolerance: self.probe(extended(log, [(noise, rate, steps)]), tolerance),
+            lambda steps, tolerance: self.bounds(extended(log, [(noise, rate, steps)]), tolerance),
             self.options.tolerance,
             Ladder(1, most, math.log, math.exp),
             start=room - guess.Cost([(noise, rate, 1)], self.options.unit).log(),
             slope=0.55,
             spent=spent.lower,
         )
-        if steps:
-            self.warn_if_loose(extended(log, [(noise, rate, steps)]))
-        return steps

@@ -1,0 +1,118 @@
+"""Stop a run at the end of its budget, without a query at each step."""
+
+from typing import NoReturn
+
+from opacus_pld.errors import BudgetExceededError
+from opacus_pld.history import Row
+from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
+from opacus_pld.options import Options
+from opacus_pld.planning.allowance import Allowance, block_ahead
+from opacus_pld.planning.budget import Budget
+from opacus_pld.planning.mirror import Mirror
+from opacus_pld.planning.target import Target, extended
+from opacus_pld.pld.bounds import Bounds
+from opacus_pld.queries import Calculator, Log
+
+_MOST_CLOSE_CALLS = 32
+_LONGEST_BLOCK = 2**40
+
+
+class Guard:
+    """Admits a step or release only if the true epsilon stays within the budget.
+
+    One query clears a block of steps ahead. Blocks grow while there is room and shrink near the
+    end, so a run takes a number of queries logarithmic in its length. A refusal always comes
+    from a query of the very step, and nothing depends on a clock, so all ranks stop together.
+    """
+
+    _allowance: Allowance
+
+    def __init__(self, budget: Budget, calculator: Calculator, options: Options) -> None:
+        unit = PrivacyUnit(budget.group_size, budget.adjacency)
+        options = Options(budget.tolerance, options.resources, unit)
+        self._target = Target(budget.epsilon, budget.delta, calculator, options)
+        self._restart(Log([], {}))
+
+    def admit_step(self, log: Log, step: Row) -> None:
+        """Call before logging the step. Raises BudgetExceededError if it would overspend."""
+        noise, rate, _ = step
+        if not self._allowance.covers(noise, rate):
+            self.doubt()  # the query that follows reads every row anyway
+        if not self._mirror.matches(log):
+            self._restart(log)
+        if not self._allowance.covers(noise, rate):
+            self._allowance = self._look_ahead(noise, rate) or self._check_step(noise, rate)
+        self._allowance.steps -= 1
+        self._mirror.append(step)
+
+    def admit_release(self, log: Log, mechanism: Mechanism, count: int) -> None:
+        """Call before logging the release. Raises BudgetExceededError if it would overspend."""
+        recorded = {**log.recorded, mechanism: log.recorded.get(mechanism, 0) + count}
+        bounds = self._target.bounds(Log(log.history, recorded))
+        if bounds.upper > self._target.epsilon:
+            self._refuse(f"recording {mechanism} with count={count}", bounds, "do not release it")
+
+    def doubt(self) -> None:
+        """Any row of the history may have been edited, so the next step compares them all."""
+        self._mirror.doubt()
+
+    def _restart(self, log: Log) -> None:
+        self._mirror = Mirror(log)
+        self._allowance = Allowance(0.0, 0.0, 0)
+        self._block_steps = 1
+        self._close_calls = 0
+        self._tolerance = self._target.rough_tolerance
+
+    @property
+    def _block_limit(self) -> float:
+        """Below this, the steps that a block dominates also have upper bounds within budget."""
+        if self._close_calls >= _MOST_CLOSE_CALLS:
+            return self._target.epsilon  # a run that lingers here must not pay a query a step
+        return max(self._target.epsilon * (1 - self._target.options.tolerance) - 1e-9, 0.0)
+
+    def _look_ahead(self, noise: float, rate: float) -> Allowance | None:
+        log, growth = self._mirror.log, 2
+        while self._block_steps > 1:
+            block = block_ahead(log.history, noise, rate, self._block_steps)
+            upper = self._block_upper(extended(log, [block]))
+            if upper <= self._block_limit:
+                growth *= 2 if upper < self._block_limit / 2 else 1
+                self._block_steps = min(self._block_steps * growth, _LONGEST_BLOCK)
+                return Allowance(*block)
+            self._block_steps, growth = self._block_steps // 2, 1
+            if self._steps_alike(noise, rate) >= self._block_steps:
+                self._block_steps = 1
+                steps = self._target.most_steps(log, noise, rate)
+                return Allowance(noise, rate, steps, exact=True) if steps else None
+        return None
+
+    def _block_upper(self, log: Log) -> float:
+        """A valid upper bound, rough until the run is too near its budget for that to decide."""
+        lower, upper = self._target.bounds(log, self._tolerance)
+        if lower <= self._block_limit < upper and self._tolerance > self._target.options.tolerance:
+            self._tolerance = self._target.options.tolerance
+            return self._target.bounds(log).upper
+        return upper
+
+    def _check_step(self, noise: float, rate: float) -> Allowance:
+        bounds = self._target.bounds(extended(self._mirror.log, [(noise, rate, 1)]))
+        if bounds.upper > self._target.epsilon:
+            step = f"a step at noise_multiplier={noise:g} and sample_rate={rate:g}"
+            self._refuse(step, bounds, "stop training here")
+        if bounds.upper <= self._block_limit or self._steps_alike(noise, rate):
+            self._block_steps = 2
+        else:
+            self._close_calls += 1
+        return Allowance(noise, rate, 1, exact=True)
+
+    def _steps_alike(self, noise: float, rate: float) -> int:
+        rows = self._mirror.rows
+        return rows[-1][2] if rows and rows[-1][:2] == (noise, rate) else 0
+
+    def _refuse(self, what: str, bounds: Bounds, advice: str) -> NoReturn:
+        if self._target.is_undecided(bounds):
+            advice += f" (the bounds are wide: the lower one is {bounds.lower:.9g})"
+        raise BudgetExceededError(
+            f"{what} would take epsilon to {bounds.upper:.9g} at delta={self._target.delta:g}, "
+            f"over the budget of {self._target.epsilon:.9g}, and was not logged; {advice}"
+        )
