@@ -9,7 +9,7 @@ from opacus_pld import checks
 Row = tuple[float, float, int]
 
 
-def _is_ordered(value: Any) -> bool:
+def is_ordered(value: Any) -> bool:
     return hasattr(value, "__len__") and not isinstance(value, str | bytes | Mapping | Set)
 
 
@@ -21,7 +21,7 @@ def clean_row(row: Any) -> Row:
         if plain and 0 <= noise < 1e308 and 0 <= rate <= 1 and 0 <= steps <= checks.MAX_COUNT:
             return row
     try:
-        noise, rate, steps = row if _is_ordered(row) else []
+        noise, rate, steps = row if is_ordered(row) else []
     except (TypeError, ValueError):
         raise ValueError(
             f"the row is {reprlib.repr(row)}; write (noise_multiplier, sample_rate, steps)"
@@ -35,7 +35,7 @@ def clean_row(row: Any) -> Row:
 
 def clean_history(history: Any) -> list[Row]:
     """A checked copy of the history, which shares nothing mutable with it."""
-    if not _is_ordered(history) or not isinstance(history, Iterable):
+    if not is_ordered(history) or not isinstance(history, Iterable):
         raise ValueError(
             f"history is {reprlib.repr(history)}; "
             "pass a list of (noise_multiplier, sample_rate, steps) rows"

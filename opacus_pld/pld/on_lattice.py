@@ -95,7 +95,7 @@ class OnLattice(Direction):
         limits = Limits(self._resources.memory_limit, accuracy)
         most = limits.bins(1, len(plan.resolved), effort)
         kernel: Kernel = plan.kernel(gap, most)
-        # The lattice gives delta exactly; where it is very fine, a blur is close enough, and faster.
+        # The lattice gives delta exactly. If it is very fine, a blur is as good, and faster.
         size = fast_size(min(plan.period / self._interval + 8, 1e18))
         if size <= min(most, max(_ALWAYS_EXACT, 4 * kernel.bins)):
             kernel = Latticed(size * self._interval, size)

@@ -31,13 +31,23 @@ def is_tight(bounds: Bounds, tolerance: float) -> bool:
     return lower >= upper or upper - lower <= tolerance * upper + ABSOLUTE_TOLERANCE < math.inf
 
 
+def _narrowed(first: Bounds, second: Bounds) -> Bounds:
+    """From two pairs of bounds on the same value."""
+    return Bounds(max(first.lower, second.lower), min(first.upper, second.upper))
+
+
+def _larger(first: Bounds, second: Bounds) -> Bounds:
+    """Bounds on the larger of two values."""
+    return Bounds(max(first.lower, second.lower), max(first.upper, second.upper))
+
+
 def epsilon_bounds(
     directions: Sequence[Direction], delta: float, tolerance: float, ceiling: float
 ) -> Bounds:
     """Bounds on the larger of the directions' epsilons, given that it is at most `ceiling`."""
     known = Bounds(0.0, 0.0)
     for direction in directions:
-        known = known.larger(_epsilon(direction, delta, tolerance, ceiling, known))
+        known = _larger(known, _epsilon(direction, delta, tolerance, ceiling, known))
     return known
 
 
@@ -64,14 +74,16 @@ def _epsilon(
     for effort in range(_PASSES):
         curve = direction.curve(*attempt, effort)
         found = curve.epsilon(delta)
-        before, bounds = bounds, bounds.narrowed(found)
-        if bounds.upper <= rival.upper or is_tight(rival.larger(bounds), tolerance):
+        before, bounds = bounds, _narrowed(bounds, found)
+        if bounds.upper <= rival.upper or is_tight(_larger(rival, bounds), tolerance):
             break
         gained = bounds.upper - bounds.lower < 0.8 * (before.upper - before.lower)
         stalls = 0 if gained else stalls + 1
         if stalls > _STALLS:
             break
-        aim, accuracy, scale = _next_attempt(attempt, curve, found, rival.larger(bounds), tolerance)
+        aim, accuracy, scale = _next_attempt(
+            attempt, curve, found, _larger(rival, bounds), tolerance
+        )
         # A flat curve is sensitive to the cut tails.
         depth = math.log(delta) + math.log(min(1, scale * aim.order)) - 4 * effort
         survey = direction.look(depth, min(accuracy, _GLANCE))
@@ -121,7 +133,7 @@ def delta_bounds(
     for direction in directions:
         bounds, settled = _delta(direction, epsilon, tolerance, known)
         tight = settled and (tight or bounds.lower >= known.upper)
-        known = known.larger(bounds)
+        known = _larger(known, bounds)
     return known, tight
 
 
@@ -135,10 +147,10 @@ def _delta(
     bounds = Bounds(0.0, 1.0)
     for effort in range(_PASSES):
         curve = direction.curve(aim, accuracy, scale, effort)
-        bounds = bounds.narrowed(curve.delta(epsilon))
+        bounds = _narrowed(bounds, curve.delta(epsilon))
         if bounds.upper <= max(rival.upper, LEAST_DELTA):
             return bounds, True
-        miss = _miss(curve, epsilon, rival.larger(bounds), tolerance)
+        miss = _miss(curve, epsilon, _larger(rival, bounds), tolerance)
         if miss <= 1:
             return bounds, True
         accuracy = min(tolerance * _FIRST_TRY, accuracy * min(max(0.6 / miss, 0.03), 0.5))
