@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from opacus_pld.mechanisms.pair import NOTHING, Array
-from opacus_pld.pld.invert import log_chernoff_factor
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.pld.normal_bound import log_delta_bound
 from opacus_pld.pld.outline import Outline
+from opacus_pld.pld.table import Table
 
 _MOST_BANDS = 48
 _CHERNOFF_EXCESS = 2.5  # the usual log of a Chernoff bound over the truth
@@ -33,30 +31,6 @@ class Aim(NamedTuple):
     order: float  # the slope of -log delta
 
 
-@dataclass(frozen=True)
-class Table:
-    """Log moments of the outcomes whose every step stays under a ceiling, by (order, ceiling)."""
-
-    orders: Array  # the first is 0
-    ceilings: Array
-    totals: Array
-    gains: Array  # of each total over the last, without cancellation
-
-    def pieces(self, top: int) -> Array:
-        """For each band up to `top`, the moments where the largest step is in it or up to `top`."""
-        gains = self.gains[:, top::-1].cumsum(-1)[:, ::-1]
-        moments: Array = self.totals[:, top, None] + np.log(-np.expm1(-gains))
-        return moments
-
-    @cached_property
-    def chernoff(self) -> Array:
-        """The logs of Chernoff bounds on delta(0): for each band, and last for the whole."""
-        bands = self.totals + np.log(-np.expm1(-self.gains))
-        logs = np.hstack([bands, self.totals[:, -1:]])[1:]
-        bounds: Array = logs + log_chernoff_factor(self.orders[1:, None])
-        return bounds
-
-
 class Survey:
     def __init__(self, outlines: Sequence[tuple[Outline, Array]], depth: float) -> None:
         """From outlines, each with the counts of its rows, that together dominate the run."""
@@ -69,17 +43,21 @@ class Survey:
         self._bulk = math.sqrt(sums[:, 2].min() * len(sums)) + 1e-30
         self.escaping = -math.expm1(-hazard * (1 + 1e-12))
 
-        extent = max(self.top, 0) + self.spread + 1e-6 * self._bulk
-        least = 0.05 / (extent + abs(mean))
-        most = max(4e6 / extent, min(256 / min(self.spread, self._bulk), 1e13 / extent))
-        # Only bounded losses need the steepest tilts, and those are not sensitive to the order.
-        usual = 2.0 ** math.ceil(
-            math.log2(min(most, 4 * math.sqrt(depth) / min(self.spread, self._bulk)))
-        )
-        steep = usual * 2.0 ** np.arange(1, math.log2(most / usual) + 1)
-        self._orders = np.concatenate([[0.0], _powers(min(least, usual), usual, 2), steep])
+        self._orders = self._first_orders(abs(mean), depth)
         self._fine = 2 ** math.ceil(math.log2(depth / 5))
         self._whole = self._table(math.inf)
+
+    def _first_orders(self, mean: float, depth: float) -> Array:
+        """0, and tilts from far gentler than the run's extent to far steeper than its bulk."""
+        extent, narrow = (
+            max(self.top, 0) + self.spread + 1e-6 * self._bulk,
+            min(self.spread, self._bulk),
+        )
+        least, most = 0.05 / (extent + mean), max(4e6 / extent, min(256 / narrow, 1e13 / extent))
+        usual = round_up(min(most, 4 * math.sqrt(depth) / narrow), 1)
+        # Only bounded losses need the steepest tilts, and those are not sensitive to the order.
+        steep = usual * 2.0 ** np.arange(1, math.log2(most / usual) + 1)
+        return np.concatenate([[0.0], _powers(min(least, usual), usual, 2), steep])
 
     def table(self, reach: float) -> Table:
         """With losses above `reach` counted as that."""
@@ -89,20 +67,7 @@ class Survey:
         top = round_up(max(min(reach, self.top), self._bulk), 8)
         count = min(int(2 * math.log2(top / self._bulk)), _MOST_BANDS)
         ceilings = np.append(top * 2.0 ** (np.arange(-count, 0) / 2), math.inf)
-        totals, gains = np.zeros((2, len(self._orders), len(ceilings)))
-        for outline, counts in self._outlines:
-            bands = np.searchsorted(ceilings, np.minimum(outline.landmarks, reach) - outline.base)
-            bands = (bands + len(ceilings) * np.arange(len(counts))[:, None]).ravel()
-            starts = np.flatnonzero(np.append(True, bands[1:] != bands[:-1]))
-            tilts = self._orders[:, None] * np.minimum(outline.points, reach).ravel()
-            flat = np.full((len(self._orders), len(counts) * len(ceilings)), NOTHING)
-            flat[:, bands[starts]] = _log_sums(outline.log_masses.ravel() + tilts, starts)
-            sums = flat.reshape(len(self._orders), len(counts), -1)
-            running = np.logaddexp.accumulate(sums, -1)
-            totals += counts @ running
-            gains[:, 1:] += counts @ np.logaddexp(0, sums[..., 1:] - running[..., :-1])
-        gains[:, 0] = math.inf
-        return Table(self._orders, ceilings, totals, gains)
+        return Table.of(self._outlines, self._orders, ceilings, reach)
 
     def _log_finite(self, delta: float) -> float:
         return math.log(max(delta - self.escaping, delta * 1e-15))
@@ -158,10 +123,8 @@ class Survey:
     def _zoom(self, aim: Aim) -> bool:
         """Add orders near the aim's if the moments bend sharply there, as in a heavy tail."""
         index = int(np.searchsorted(self._orders, aim.order))
-        orders, totals = (
-            self._orders[index - 1 : index + 2],
-            self._whole.totals[index - 1 : index + 2, -1],
-        )
+        around = slice(index - 1, index + 2)
+        orders, totals = self._orders[around], self._whole.totals[around, -1]
         if len(orders) < 3:
             return False
         rises, steps = np.diff(totals), np.diff(orders)
@@ -199,12 +162,3 @@ def _statistics(outline: Outline) -> Array:
     travel = (masses * np.abs(points)).sum(-1)
     distance = hazard - (masses * np.expm1(-np.maximum(points, 0))).sum(-1)
     return np.array([mean, variance, usual**2, travel, distance, hazard])
-
-
-def _log_sums(exponents: Array, starts: np.ndarray[tuple[int], np.dtype[np.intp]]) -> Array:
-    """logsumexp over each run of the last axis; np.logaddexp.reduceat is several times slower."""
-    peaks = np.maximum.reduceat(exponents, starts, -1)
-    exponents -= np.repeat(peaks, np.append(starts[1:], exponents.shape[-1]) - starts, -1)
-    terms = np.exp(np.maximum(exponents, -700, out=exponents), out=exponents)
-    sums: Array = peaks + np.log(np.add.reduceat(terms, starts, -1))
-    return sums
