@@ -1,12 +1,9 @@
 """Warn where the step that Opacus logs is not the step that ran. See docs/not-covered.md."""
 
-import inspect
 import math
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
-from opacus import PrivacyEngine
 from opacus.optimizers import AdaClipDPOptimizer, DPOptimizer, DPOptimizerFastGradientClipping
 from opacus.utils.uniform_sampler import (
     DistributedUniformWithReplacementSampler,
@@ -15,8 +12,9 @@ from opacus.utils.uniform_sampler import (
 from torch.utils.data import BatchSampler
 
 from opacus_pld.errors import caller_level
+from opacus_pld.opacus_calls import make_private_variables
 
-_POISSON = (UniformWithReplacementSampler, DistributedUniformWithReplacementSampler)
+POISSON_SAMPLERS = (UniformWithReplacementSampler, DistributedUniformWithReplacementSampler)
 _SLACK = 1e-5  # Opacus keeps some norms in float32
 _LOG_FALSE_ALARM = 30  # a correct step is taken for a merged one with probability below e^-30
 
@@ -56,7 +54,7 @@ class MismatchWatch:
     """Looks at each step of one optimizer, and warns once of each kind of mismatch."""
 
     def __init__(self, sample_rate: float) -> None:
-        made = _make_private_variables()
+        made = make_private_variables()
         self._sample_rate = sample_rate
         self._sampler = getattr(made.get("data_loader"), "batch_sampler", None)
         self._module = made.get("module")
@@ -77,7 +75,8 @@ class MismatchWatch:
 
     def _check_sampling(self, optimizer: DPOptimizer) -> None:
         batches = optimizer.accumulated_iterations
-        real_rate = self._sampler.sample_rate if isinstance(self._sampler, _POISSON) else 0.0
+        is_poisson = isinstance(self._sampler, POISSON_SAMPLERS)
+        real_rate = getattr(self._sampler, "sample_rate", 0.0) if is_poisson else 0.0
         if isinstance(self._sampler, BatchSampler):
             if batches * self._sample_rate < 1 - _SLACK:  # a full batch is not sampled at all
                 self._warn(_FIXED_BATCHES)
@@ -148,15 +147,3 @@ def _last_batch_size(optimizer: DPOptimizer) -> int:
     ghost = isinstance(optimizer, DPOptimizerFastGradientClipping)
     rows = getattr(optimizer.params[0], "_norm_sample" if ghost else "grad_sample", None)
     return 0 if rows is None or isinstance(rows, list) else len(rows)
-
-
-def _make_private_variables() -> Mapping[str, Any]:
-    """The variables of the `make_private` call in progress, if there is one.
-
-    Opacus shows an accountant neither the loader nor the module, and the optimizer has no link to
-    them. They are only read, and only for warnings.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not inspect.unwrap(PrivacyEngine.make_private).__code__:
-        frame = frame.f_back
-    return frame.f_locals if frame else {}

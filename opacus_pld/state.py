@@ -15,7 +15,7 @@ from opacus_pld.stored_mechanisms import StoredMechanism
 
 NAME = "pld_dots"
 VERSION = 1
-_LOADABLE = (NAME, "rdp", "prv", "gdp")  # their histories have the same rows
+LOADABLE = (NAME, "rdp", "prv", "gdp")  # their histories have the same rows
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,10 @@ def _check_header(saved: Any) -> None:
     for key in ("history", "mechanism"):
         if key not in saved:
             raise ValueError(f"the state has no {key!r}, only {reprlib.repr(list(saved))}; {fix}")
-    if not isinstance(saved["mechanism"], str) or saved["mechanism"] not in _LOADABLE:
+    if not isinstance(saved["mechanism"], str) or saved["mechanism"] not in LOADABLE:
         raise ValueError(
             f"the state's mechanism is {reprlib.repr(saved['mechanism'])}; "
-            f"pass the state of one of {', '.join(map(repr, _LOADABLE))}"
+            f"pass the state of one of {', '.join(map(repr, LOADABLE))}"
         )
 
 

@@ -1,20 +1,15 @@
 """The history that a run will log, from the ways in which users describe it."""
 
 import math
-from collections.abc import Iterable, Mapping, Set, Sized
+from collections.abc import Iterable, Sized
 from typing import Any, cast
 
 from opacus.utils.batch_memory_manager import BatchSplittingSampler
-from opacus.utils.uniform_sampler import (
-    DistributedUniformWithReplacementSampler,
-    UniformWithReplacementSampler,
-)
 from torch.utils.data import DataLoader, IterableDataset
 
 from opacus_pld import checks
-from opacus_pld.history import Row, append_row, clean_row
-
-_POISSON_SAMPLERS = (UniformWithReplacementSampler, DistributedUniformWithReplacementSampler)
+from opacus_pld.history import Row, append_row, clean_row, is_ordered
+from opacus_pld.mismatch import POISSON_SAMPLERS
 
 
 def planned_rows(
@@ -57,8 +52,7 @@ def planned_rows(
 def _entries(schedule: Any) -> list[Any]:
     if hasattr(schedule, "tolist"):  # an array or a tensor
         schedule = schedule.tolist()
-    listed = hasattr(schedule, "__len__") and not isinstance(schedule, str | bytes | Mapping | Set)
-    if not listed or not len(schedule):
+    if not is_ordered(schedule) or not len(schedule):
         raise ValueError(
             "schedule must be a non-empty list of noise levels, "
             "or of (noise_multiplier, sample_rate, steps) rows"
@@ -89,7 +83,7 @@ def _private_length(loader: Any) -> int:
     if len(loader) == 0:
         raise ValueError("data_loader has no batches; use a batch no larger than the data set")
     # make_private always samples at one over a whole number; any other loader is yet to go in.
-    if isinstance(sampler, _POISSON_SAMPLERS) and (
+    if isinstance(sampler, POISSON_SAMPLERS) and (
         sampler.sample_rate == 1 / round(1 / sampler.sample_rate)
     ):
         return len(loader)

@@ -10,6 +10,7 @@ from opacus_pld.readers.csv_log.rows import read_history
 from opacus_pld.readers.plain import Converter
 from opacus_pld.readers.refusal import InputError
 from opacus_pld.readers.search import find_state
+from opacus_pld.state import NAME, VERSION
 
 __all__ = ["InputError", "read_state"]
 
@@ -48,4 +49,4 @@ def _read(name: str) -> dict[str, Any]:
         content = text.read(file, head)
     if strict_json.is_json(content):
         return find_state(strict_json.parse(content), Converter())
-    return {"mechanism": "pld_dots", "version": 1, "history": read_history(content)}
+    return {"mechanism": NAME, "version": VERSION, "history": read_history(content)}

@@ -7,6 +7,7 @@ from opacus_pld.readers.plain import Converter, plain_key
 from opacus_pld.readers.refusal import InputError, quote
 from opacus_pld.readers.standins import StandIn
 from opacus_pld.readers.walk import Place, walk
+from opacus_pld.state import LOADABLE
 
 REPORT_FORMAT = "opacus-pld-report"
 REPORT_VERSION = 1
@@ -15,7 +16,6 @@ _OPACUS_CLASSES = {
     "opacus.accountants.prv.PRVAccountant": "prv",
     "opacus.accountants.gdp.GaussianAccountant": "gdp",
 }
-_MECHANISMS = ("pld_dots", *_OPACUS_CLASSES.values())
 
 
 def find_state(root: Any, converter: Converter) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def _is_state(value: Any) -> bool:
     match value["history"]:
         case [[_, _, _], *_]:  # perhaps a third party's accountant, which must not be overlooked
             return True
-    return value["mechanism"] in _MECHANISMS
+    return value["mechanism"] in LOADABLE
 
 
 def _keys_read_whole(value: Any) -> list[Any]:
@@ -69,7 +69,7 @@ def _near_miss(place: Place, value: Any) -> str:
     if isinstance(value, dict):
         if "history" in value:
             return f" ({place} has a 'history' but no accountant's 'mechanism')"
-        if value.get("mechanism") in _MECHANISMS:
+        if value.get("mechanism") in LOADABLE:
             return f" ({place} has a 'mechanism' but no 'history')"
     return ""
 
