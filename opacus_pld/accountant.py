@@ -15,6 +15,7 @@ from opacus_pld.errors import BudgetExceededError, caller_level
 from opacus_pld.history import Row, append_row, clean_history, clean_row
 from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mismatch import MismatchWatch
+from opacus_pld.opacus_calls import is_calibrated_by_opacus
 from opacus_pld.options import Options
 from opacus_pld.planning.budget import Budget
 from opacus_pld.planning.guard import Guard
@@ -34,6 +35,8 @@ class ConnectDotsAccountant(IAccountant):
     on a fresh instance, which would drop the other two and add too little noise.
     """
 
+    _guard: Guard | None = None
+
     def __init__(
         self,
         *,
@@ -43,6 +46,7 @@ class ConnectDotsAccountant(IAccountant):
     ) -> None:
         self._history: list[Row] = []
         self._releases: Counter[Mechanism] = Counter()
+        self._unsaved: Counter[Mechanism] = Counter()  # recorded since the last state_dict()
         self._options = Options().updated(
             {"tolerance": tolerance, "device": device, "memory_limit": memory_limit}
         )
@@ -87,13 +91,19 @@ class ConnectDotsAccountant(IAccountant):
             return
         if self._guard is not None:
             self._guard.admit_release(self._log, mechanism, count)
-        # A new Counter, so that a log handed out earlier does not change.
-        self._releases = Counter({**self._releases, mechanism: total})
+        self._releases[mechanism] = total
+        self._unsaved[mechanism] += count
 
     def get_optimizer_hook_fn(self, sample_rate: float) -> Callable[[DPOptimizer], None]:
         """The hook that logs each optimizer step, and warns if that is not the step that ran."""
         log_step = super().get_optimizer_hook_fn(sample_rate)
         watch = MismatchWatch(sample_rate)
+        # Opacus gives its own warning, but only if there are steps.
+        if self._releases and is_calibrated_by_opacus() and len(self) == 0:
+            _warn(
+                "make_private_with_epsilon ignores the releases already recorded, so the run will "
+                "end above target_epsilon; use calibrate_noise(..., accountant=engine.accountant)"
+            )
 
         def hook(optimizer: DPOptimizer) -> None:
             watch.check(optimizer)
@@ -206,22 +216,30 @@ class ConnectDotsAccountant(IAccountant):
 
     def state_dict(self, destination: Any = None) -> Any:
         """The history, releases and budget as plain data that shares nothing with them."""
-        saved = State(clean_history(self.history), self.releases, self._budget).to_dict()
+        saved = self._plain_state()
+        self._unsaved.clear()
         if destination is None:
             return saved
         destination.update(saved)
         return destination
 
+    def _plain_state(self) -> dict[str, Any]:
+        return State(clean_history(self._history), self.releases, self._budget).to_dict()
+
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Take over a state of "pld_dots", "rdp", "prv" or "gdp". If it fails, nothing changes.
 
-        The history is replaced. Releases and a budget that the state lacks are kept.
+        The history is replaced. Releases and a budget that the state lacks are kept, and so are
+        releases that were recorded since the last `state_dict`, even if it holds equal ones.
         """
         state = State.from_dict(state_dict)
-        kept = missing_releases(self._releases, state.releases)
+        kept = missing_releases(self._releases - self._unsaved, state.releases) + self._unsaved
         if kept:
             listed = ", ".join(f"{count} x {mechanism}" for mechanism, count in kept.items())
-            _warn(f"the loaded state lacks releases that were recorded here, which stay: {listed}")
+            _warn(
+                f"the loaded state's releases are added to some that were recorded here, which "
+                f"stay: {listed}. If they were made only once, load first and do not record again"
+            )
         budget = state.budget or self._budget
         if self._budget not in (None, budget):
             _warn(
@@ -240,7 +258,7 @@ class ConnectDotsAccountant(IAccountant):
         }
         ours = vars(ConnectDotsAccountant())
         added = {name: value for name, value in vars(self).items() if name not in ours}
-        return {"state": self.state_dict(), "defaults": defaults, "attributes": added}
+        return {"state": self._plain_state(), "defaults": defaults, "attributes": added}
 
     def __setstate__(self, pickled: Mapping[str, Any]) -> None:
         try:

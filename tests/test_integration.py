@@ -119,6 +119,18 @@ def test_make_private_with_epsilon_refuses_a_unit_with_no_known_pair():
         private_run(**TARGET, group_size=2, adjacency="replace-one")
 
 
+@pytest.mark.filterwarnings("error:make_private_with_epsilon ignores")
+def test_make_private_with_epsilon_warns_that_it_ignores_releases():
+    engine = PrivacyEngine(accountant="pld_dots")
+    private_run(engine=engine, **TARGET)
+    engine = PrivacyEngine(accountant="pld_dots")
+    engine.accountant.record(Laplace(5.0))
+    loader = tiny_loader()
+    private_run(engine=engine, loader=loader)
+    with pytest.warns(UserWarning, match="ignores the releases"):
+        private_run(engine=engine, loader=loader, **TARGET)
+
+
 def test_make_private_with_epsilon_warns_of_a_misspelt_option():
     with pytest.warns(UserWarning, match="did you mean 'group_size'"):
         private_run(**TARGET, groupsize=3)

@@ -152,23 +152,36 @@ def test_the_state_in_a_report_loads():
     assert contents(loaded({**full().state_dict(), "privacy_unit": unit})) == contents(full())
 
 
-def test_loading_again_doubles_nothing():
+def test_loading_what_was_saved_doubles_nothing():
     accountant = full()
+    elsewhere = loaded(accountant.state_dict())
+    elsewhere.record(Gaussian(20.0))
     for _ in range(2):
-        accountant.load_state_dict(full().state_dict())
-    assert contents(accountant) == contents(full())
+        accountant.load_state_dict(elsewhere.state_dict())
+    assert contents(accountant) == contents(elsewhere)
 
 
-def test_loading_keeps_the_larger_count_of_each_release_and_says_so():
-    accountant = ConnectDotsAccountant()
-    accountant.history = [(9.0, 0.5, 1)]
-    accountant.record(Gaussian(20.0), count=3)
-    accountant.record(Laplace(10.0, 0.5))
+def test_going_back_to_a_state_keeps_the_later_releases_and_says_so():
+    accountant = full()
+    earlier = accountant.state_dict()
+    accountant.step(noise_multiplier=9.0, sample_rate=0.5)
+    accountant.record(Gaussian(20.0), count=2)
+    accountant.state_dict()
     accountant.record(Laplace(50.0))
     with pytest.warns(UserWarning, match=r"stay: 2 x Gaussian\([^)]*\), 1 x Laplace\(\w+=50"):
-        accountant.load_state_dict(full().state_dict())
+        accountant.load_state_dict(earlier)
     assert accountant.releases == {**full().releases, Gaussian(20.0): 3, Laplace(50.0): 1}
     assert accountant.history == full().history
+
+
+def test_a_release_recorded_before_a_load_is_not_taken_for_an_equal_one_in_the_state():
+    restarted = ConnectDotsAccountant()
+    restarted.record(Gaussian(20.0))
+    copy.copy(restarted)  # as a report does; it saves nothing
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="stay: 1 x Gaussian"):
+            restarted.load_state_dict(full().state_dict())
+        assert restarted.releases == {**full().releases, Gaussian(20.0): 2}
 
 
 def test_a_state_of_opacus_keeps_the_live_releases_and_budget():
