@@ -15,6 +15,7 @@ from opacus_pld.stored_mechanisms import StoredMechanism
 
 NAME = "pld_dots"
 VERSION = 1
+CHECKPOINT_KEY = "privacy_accountant_state_dict"  # where save_checkpoint puts the state
 LOADABLE = (NAME, "rdp", "prv", "gdp")  # their histories have the same rows
 
 
@@ -72,8 +73,8 @@ def _check_header(saved: Any) -> None:
             f"the state has format version {version}, and this opacus_pld reads up to {VERSION}; "
             "upgrade opacus_pld"
         )
-    if "privacy_accountant_state_dict" in saved and "history" not in saved:
-        fix = "this is a whole checkpoint, so pass its 'privacy_accountant_state_dict'"
+    if CHECKPOINT_KEY in saved and "history" not in saved:
+        fix = f"this is a whole checkpoint, so pass its {CHECKPOINT_KEY!r}"
     for key in ("history", "mechanism"):
         if key not in saved:
             raise ValueError(f"the state has no {key!r}, only {reprlib.repr(list(saved))}; {fix}")

@@ -50,6 +50,8 @@ accountant = opacus.PrivacyEngine(accountant="pld_dots").accountant
 assert type(accountant) is opacus_pld.ConnectDotsAccountant
 accountant.step(noise_multiplier=1.0, sample_rate=1.0)
 print(accountant.get_epsilon(1e-5))
+accountant.record(opacus_pld.Laplace(1.0))
+assert opacus_pld.make_report(accountant, 1e-5).epsilon.upper == accountant.get_epsilon(1e-5)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

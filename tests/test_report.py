@@ -45,6 +45,11 @@ def test_printed_bounds_hold_the_truth():
     assert all(word in text for word in ("one example", "add-remove", "Poisson", "Not covered"))
 
 
+def test_a_loaded_checkpoint_is_a_source():
+    checkpoint = {"module_state_dict": {}, "privacy_accountant_state_dict": PAPER}
+    assert make_report(checkpoint, 1e-5).epsilon == make_report(PAPER, 1e-5).epsilon
+
+
 def test_rounding_is_directed():
     generator = random.Random(0)
     for _ in range(2000):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opacus_pld.history import Row
-from opacus_pld.mechanisms.batch import Array
+from opacus_pld.mechanisms.pair import Array
 from opacus_pld.report.run import Run
 
 DELTAS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2)

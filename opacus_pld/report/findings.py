@@ -65,14 +65,13 @@ def _shuffled(run: Run, deltas: Sequence[float]) -> Shuffled | None:
         return None
     # Zeroing an example out changes a sum just as removing it does, so the options carry over.
     accountants = [run.with_history(history) for history in histories]
-    return Shuffled(
-        passes=max(map(len, accountants)),
-        adjacency="zero-out" if run.unit.adjacency == "add-remove" else run.unit.adjacency,
-        epsilons={
-            delta: max(accountant.get_epsilon(delta, **run.options) for accountant in accountants)
+    with run.roughly(run.options.get("tolerance")) as options:
+        epsilons = {
+            delta: max(accountant.get_epsilon(delta, **options) for accountant in accountants)
             for delta in deltas
-        },
-    )
+        }
+    adjacency = "zero-out" if run.unit.adjacency == "add-remove" else run.unit.adjacency
+    return Shuffled(max(map(len, accountants)), adjacency, epsilons)
 
 
 def _rdp(run: Run, deltas: Sequence[float]) -> dict[float, float] | None:

@@ -19,8 +19,8 @@ def make_report(source: Source, delta: float | Iterable[float], **options: Any) 
     """The guarantee of a logged run, with its assumptions and what an attacker could do.
 
     Args:
-        source: An Opacus accountant, its state dict, or the path of a checkpoint, a JSON state,
-            a JSON report or a CSV log. No code from a checkpoint is run.
+        source: An Opacus accountant, its state dict, a loaded checkpoint, or the path of a
+            checkpoint, a JSON state, a JSON report or a CSV log. No code from a file is run.
         delta: One delta or several. The statement is about the first.
         options: As for `get_epsilon`. A saved report keeps its `group_size` and `adjacency`
             unless they are given.

@@ -15,7 +15,7 @@ from opacus.accountants import IAccountant
 
 from opacus_pld import checks
 from opacus_pld.accountant import ConnectDotsAccountant
-from opacus_pld.arguments import refuse_unknown
+from opacus_pld.arguments import is_ours, refuse_unknown
 from opacus_pld.errors import PrecisionWarning, caller_level
 from opacus_pld.history import Row, append_row, clean_history
 from opacus_pld.mechanisms.base import PrivacyUnit
@@ -23,6 +23,7 @@ from opacus_pld.options import Options
 from opacus_pld.readers import InputError, read_state
 from opacus_pld.readers.plain import Converter
 from opacus_pld.readers.search import REPORT_FORMAT, find_state
+from opacus_pld.state import CHECKPOINT_KEY
 
 Source = IAccountant | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -68,8 +69,8 @@ class Run:
         return phases
 
     @contextmanager
-    def roughly(self, tolerance: float) -> Iterator[dict[str, Any]]:
-        """Options for a side result that is shown with both bounds, and so needs no warning."""
+    def roughly(self, tolerance: float | None) -> Iterator[dict[str, Any]]:
+        """Options for a side result. A warning about it would be read as one about the epsilon."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PrecisionWarning)
             yield self.options | {"tolerance": tolerance}
@@ -93,10 +94,12 @@ def naming_file(source: Source) -> Iterator[None]:
 
 
 def _load(source: Any) -> tuple[ConnectDotsAccountant, PrivacyUnit]:
-    if isinstance(source, ConnectDotsAccountant):
+    if is_ours(source):
         return copy.copy(source), PrivacyUnit()
     if isinstance(source, IAccountant):
         source = {"history": clean_history(source.history), "mechanism": source.mechanism()}
+    if isinstance(source, Mapping) and "mechanism" not in source:
+        source = source.get(CHECKPOINT_KEY, source)
     if not isinstance(source, Mapping):
         raise ValueError(
             f"source is {reprlib.repr(source)}; pass an accountant such as engine.accountant, "
