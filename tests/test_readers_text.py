@@ -101,6 +101,23 @@ def test_phases_that_lost_their_steps_column_are_pointed_out(read):
         assert len(read("noise,q,length\n1.1,0.01,1200\n0.9,0.01,300\n")["history"]) == 2
 
 
+@pytest.mark.parametrize(
+    ("doubtful", "consistent", "message"),
+    [
+        ("epochs\n1,0.01,100,10", "epochs\n1,0.01,1000,10", "'epochs' is ignored"),
+        ("num_rounds\n1,0.01,100,10", "num_rounds\n1,0.01,100,1", "'num_rounds' is ignored"),
+        ("epoch\n1,0.01,100,1\n1,0.01,100,9", "epoch\n1,0.01,100,1\n1,0.01,800,9", "skips epochs"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_steps_that_another_column_casts_doubt_on_are_pointed_out(
+    read, doubtful, consistent, message
+):
+    read(f"noise,q,steps,{consistent}\n")
+    with pytest.warns(UserWarning, match=message):
+        read(f"noise,q,steps,{doubtful}\n")
+
+
 def test_steps_that_look_like_a_running_total_are_all_counted(read):
     content = "noise,q,steps\n" + "".join(f"1,0.1,{n}\n" for n in range(10, 60, 10))
     with pytest.warns(UserWarning, match="rises like a running total.* 150 steps in all"):

@@ -25,15 +25,23 @@ class Coverage:
         self._sampled = 0.0
         self._steps = 0
         self._rate_cell = ""
+        self._multiplier: str | None = None
 
     def add(self, cells: list[str], row: Row) -> None:
         columns, (_, rate, steps) = self._columns, row
         self._rate_cell = cells[columns.rate]
-        if columns.epoch is not None and columns.steps is None:
-            number = _LEADING_NUMBER.search(cells[columns.epoch])
-            if number is None:
+        if columns.epoch is not None:
+            epoch = _leading_number(cells[columns.epoch])
+            if epoch is not None:
+                self._epochs.append(epoch)
+            elif columns.steps is None:
                 raise ValueError(f"the epoch is {quote(cells[columns.epoch])}; write a number")
-            self._epochs.append(numerals.real("epoch", number[0]))
+        for position in columns.multipliers if columns.steps is not None else ():
+            name, times = columns.names[position], _leading_number(cells[position]) or 0
+            # Epochs can be checked against the steps; rounds cannot.
+            counted = rate * steps / _LEAST_SAMPLED_IN_EPOCH if "epoch" in name.lower() else 0
+            if times > max(counted, 1):
+                self._multiplier = name
         for position in columns.indexes:
             self._check_index(position, cells[position], steps)
         self._counts.append(steps)
@@ -50,25 +58,42 @@ class Coverage:
 
     def finish(self) -> None:
         """The checks that need every row."""
-        columns = self._columns
-        if columns.steps is not None and _only_rise(self._counts):
-            # Not refused: the column is a count by its name, and this reading cannot understate.
-            warnings.warn(
-                f"the column {quote(columns.names[columns.steps])} rises like a running total, but "
-                f"is read as the steps of each row alone: {self._steps:,} steps in all",
-                stacklevel=caller_level(),
+        if self._columns.steps is None:
+            self._finish_single_steps()
+        else:
+            self._finish_counts(quote(self._columns.names[self._columns.steps]))
+
+    def _finish_counts(self, name: str) -> None:
+        """These are not refused, as the column is a count by its name."""
+        reading = f"is read as the steps of each row alone: {self._steps:,} steps in all"
+        if _only_rise(self._counts):
+            _warn(f"the column {name} rises like a running total, but {reading}")
+        if self._multiplier:
+            _warn(
+                f"the column {quote(self._multiplier)} is ignored, and {name} {reading}; "
+                "if it holds the steps of one epoch or round, epsilon is too low"
             )
-        if columns.steps is None and not (columns.indexes or self._epochs) and self._sampled < 1:
-            warnings.warn(
+        skips = any(later - epoch > 1 for epoch, later in itertools.pairwise(self._epochs))
+        if skips and self._lacks_epochs():
+            _warn(
+                f"the epoch column skips epochs that {name} does not make up for, so rows may be "
+                f"missing and epsilon too low; it {reading}"
+            )
+
+    def _finish_single_steps(self) -> None:
+        if not (self._columns.indexes or self._epochs) and self._sampled < 1:
+            _warn(
                 f"the log has no steps column, so its rows are read as {self._steps:,} steps, less "
-                "than one epoch; if a row stands for more than one step, add a steps column",
-                stacklevel=caller_level(),
+                "than one epoch; if a row stands for more than one step, add a steps column"
             )
-        if self._epochs and self._sampled < _LEAST_SAMPLED_IN_EPOCH * self._epochs_implied():
+        if self._epochs and self._lacks_epochs():
             raise ValueError(
                 f"the epoch column shows more steps than there are rows ({len(self._counts):,}), "
                 f"at this sample rate; {_FIX}"
             )
+
+    def _lacks_epochs(self) -> bool:
+        return self._sampled < _LEAST_SAMPLED_IN_EPOCH * self._epochs_implied()
 
     def _check_index(self, position: int, cell: str, steps: int) -> None:
         name = self._columns.names[position]
@@ -91,6 +116,16 @@ class Coverage:
         if self._columns.indexes:  # they show no gaps, but a logger may number its own rows
             return len(epochs) if is_row_per_epoch and len(epochs) > 1 else 0
         return max(max(epochs) - min(*epochs, 1), len(epochs) if is_row_per_epoch else 0)
+
+
+def _leading_number(cell: str) -> float | None:
+    """The 3 of "3/10" or of "Epoch 3"."""
+    number = _LEADING_NUMBER.search(cell)
+    return numerals.real("epoch", number[0]) if number else None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=caller_level())
 
 
 def _only_rise(counts: list[int]) -> bool:

@@ -21,6 +21,7 @@ _REMARK = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]\s*")
 _MAY_COUNT = re.compile(
     r"step|(?<![a-z])(iter|epoch|round|count(?!r)|update|repeat|repet|batches)|^(n|t)$"
 )
+_MAY_MULTIPLY = re.compile("(n|num|number)?(of)?(epochs|rounds|repeats|repetitions|passes)")
 _MEASUREMENT = re.compile(r"(?<![a-z])(time|size|sec|seconds?|ms|loss|acc|accuracy|lr)(?![a-z])")
 
 
@@ -33,6 +34,7 @@ class Columns:
     steps: int | None
     indexes: tuple[int, ...]
     epoch: int | None
+    multipliers: tuple[int, ...]  # such as `rounds`, beside which `steps` may be those of one round
     rate_in_percent: bool
     names: tuple[str, ...] = field(compare=False)
 
@@ -66,6 +68,7 @@ def parse_header(cells: list[str]) -> Columns:
         steps=next(iter(found["steps"]), None),
         indexes=tuple(found["index"]),
         epoch=next(iter(found["epoch"]), None),
+        multipliers=tuple(p for p in found[None] if _MAY_MULTIPLY.fullmatch(_squeeze(cells[p]))),
         rate_in_percent=_is_in_percent(cells[rate]),
         names=tuple(cell.strip() for cell in cells[:width]),
     )
