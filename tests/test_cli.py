@@ -51,6 +51,16 @@ def test_epsilon(run):
     assert content["epsilon"]["upper"] == epsilon_of((1.0, 0.01, 10000), adjacency="replace-one")
 
 
+def test_flags_as_users_guess_them(run):
+    guessed = run("epsilon --noise_multiplier=1 -q 0.01 --steps 1e4 --target_delta 1e-5")
+    assert guessed == run(f"epsilon {PAPER}")
+    assert run("report log.csv --delta 1e-5 --format md -o -")[1].startswith("# Privacy report")
+    status, _, err = run("report log.csv --delta 1e-5 --output=my_report.pdf")
+    assert status == 0
+    assert "the report is plain text" in err
+    assert Path("my_report.pdf").read_text().startswith("Privacy report")
+
+
 def test_printed_noise_meets_the_target(run):
     line = "noise --target-epsilon 3 --delta 1e-5 --sample-rate 1/100 --epochs 10 --group-size 2"
     noise = answer(run(line), "noise multiplier")

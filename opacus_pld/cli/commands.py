@@ -1,6 +1,7 @@
 """What the four commands compute."""
 
 import os
+import warnings
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
@@ -58,7 +59,7 @@ def steps(arguments: Namespace, progress: Progress) -> Result:
 
 def report(arguments: Namespace, progress: Progress) -> Result:
     output, limit = arguments.output, arguments.max_epsilon
-    form = arguments.format or FORMATS.get(Path(output or "").suffix.lower(), "text")
+    form = arguments.format or _form_of(output)
     if limit is not None:
         checks.non_negative("--max-epsilon", limit)
     if output and _is_same_file(output, arguments.file):
@@ -70,6 +71,14 @@ def report(arguments: Namespace, progress: Progress) -> Result:
     progress.stage = "drawing the plots" if form == "html" else "writing the report"
     content = getattr(made, f"to_{form}")()
     return Result(content, None if limit is None else _objection(made, limit, arguments.tolerance))
+
+
+def _form_of(output: str | None) -> str:
+    extension = Path(output or "").suffix.lower()
+    if extension and extension not in FORMATS:
+        message = f"{extension} is none of {', '.join(FORMATS)}, so the report is plain text"
+        warnings.warn(f"{message}; choose with --format", stacklevel=1)
+    return FORMATS.get(extension, "text")
 
 
 def _objection(made: Report, limit: float, tolerance: float | None) -> str | None:

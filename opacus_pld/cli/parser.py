@@ -65,12 +65,19 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_planning(add(commands.steps, "the most steps that stay within a target"), unknown="steps")
     report = add(commands.report, "a privacy report on a checkpoint or a log")
     _add_report(report)
-    if not (sys.argv[1:] if argv is None else argv):
+    words = sys.argv[1:] if argv is None else argv
+    if not words:
         parser.exit(2, parser.format_help())
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args([_hyphenated(word) for word in words])
     if arguments.command is commands.report:
         _part_file_from_deltas(report, arguments)
     return arguments
+
+
+def _hyphenated(word: str) -> str:
+    """Users know the flags as Python keywords, such as `sample_rate`."""
+    flag, equals, value = word.partition("=")
+    return flag.replace("_", "-") + equals + value if word.startswith("--") else word
 
 
 def _part_file_from_deltas(parser: _Parser, arguments: argparse.Namespace) -> None:
@@ -102,7 +109,8 @@ def _add_planning(parser: _Parser, unknown: str) -> None:
     if unknown != "noise":
         meaning = "standard deviation of the noise over the clipping norm"
         run.add_argument("--noise-multiplier", "--sigma", **_number("S", meaning, required=True))
-    run.add_argument("--sample-rate", **_number("Q", "probability that an example is in a batch"))
+    meaning = "probability that an example is in a batch"
+    run.add_argument("--sample-rate", "-q", **_number("Q", meaning))
     run.add_argument("--dataset-size", type=_whole, metavar="N", help="examples in the data set")
     run.add_argument("--batch-size", type=_whole, metavar="B", help="as given to the DataLoader")
     run.add_argument("--drop-last", action="store_true", help="as given to the DataLoader")
@@ -119,8 +127,9 @@ def _add_report(parser: _Parser) -> None:
     parser.usage = "%(prog)s FILE --delta D [D ...] [options]"
     add("file", nargs="?", metavar="FILE", help="a checkpoint, JSON state or report, or CSV log")
     add("--delta", action="extend", nargs="+", required=True, metavar="D", help="one or several")
-    add("--format", choices=FORMATS.values(), help="default: by the output's extension, or text")
-    add("-o", "--output", metavar="PATH", help="write to this file instead of stdout")
+    meaning = "default: by the output's extension, or text"
+    add("--format", type=_form, choices=FORMATS.values(), help=meaning)
+    add("-o", "--output", type=_path, metavar="PATH", help="write to this file instead of stdout")
     add("--max-epsilon", **_number("E", "a gate: exit with 1 if an upper bound is above this"))
     _add_query_options(parser)
 
@@ -136,6 +145,15 @@ def _add_query_options(parser: _Parser) -> None:
 
 def _number(metavar: str, meaning: str, required: bool = False) -> dict[str, Any]:
     return {"type": _real, "metavar": metavar, "help": meaning, "required": required}
+
+
+def _path(text: str) -> str | None:
+    return None if text == "-" else text
+
+
+def _form(text: str) -> str:
+    """A format by its name or its extension."""
+    return FORMATS.get(f".{text.lower()}", text.lower())
 
 
 def _real(text: str) -> float:
