@@ -52,6 +52,8 @@ def clean_history(history: Any) -> list[Row]:
 def append_row(history: list[Row], row: Row) -> None:
     """Add the row's steps in constant time, extending the last row if it is alike."""
     if history and tuple(history[-1][:2]) == row[:2]:
-        history[-1] = (row[0], row[1], checks.count("steps", history[-1][2]) + row[2])
-    else:
-        history.append(row)
+        steps = checks.count("steps", history[-1][2]) + row[2]
+        if steps <= checks.MAX_COUNT:
+            history[-1] = (row[0], row[1], steps)
+            return
+    history.append(row)

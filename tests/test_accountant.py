@@ -178,6 +178,13 @@ def test_a_misspelt_option_is_warned_of_at_the_callers_line(typed, meant):
 # Releases outside the optimizer
 
 
+def test_a_step_after_the_longest_row_leaves_a_history_that_can_be_saved():
+    accountant = ConnectDotsAccountant()
+    accountant.history = [(1.0, 0.01, 10**18)]
+    accountant.step(noise_multiplier=1.0, sample_rate=0.01)
+    assert accountant.state_dict()["history"] == [(1.0, 0.01, 10**18), (1.0, 0.01, 1)]
+
+
 def test_a_recorded_gaussian_costs_what_its_steps_would():
     accountant = logged((1.0, 0.01, 400))
     accountant.record(Gaussian(1.0, 0.01), count=599)

@@ -62,8 +62,8 @@ class Target:
     def steps_remaining(self, log: Log, noise: float, rate: float) -> int:
         """`most_steps`, with a warning if wide bounds may have cost some."""
         steps = self.most_steps(log, noise, rate)
-        past = extended(log, [(noise, rate, steps + 1)])
-        if past.history[-1][2] <= checks.MAX_COUNT:
+        if steps < checks.MAX_COUNT:
+            past = extended(log, [(noise, rate, steps + 1)])
             self.warn_if_undecided(past, "more steps may meet it too")
         return steps
 
