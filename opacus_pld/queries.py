@@ -1,8 +1,10 @@
 """From what was logged to an answer: edge cases, the cache, and the warning for wide bounds."""
 
 import math
+import operator
 import warnings
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
 
@@ -95,17 +97,18 @@ class Calculator:
         return PLD._of(run.steps_by_pair(), interval, estimate, options.resources)
 
     def _checked(self, history: Any) -> list[Row]:
-        """The clean rows. Those that the last query had are not checked again."""
+        """The clean rows. Those that the last query had are not checked again.
+
+        They are told by identity, because a float equals its own rounding to a float16.
+        """
         known = self._rows
-        try:
-            if type(history) is list and known:
-                if history == known:
-                    return known
-                if history[: len(known) - 1] == known[:-1]:
+        if type(history) is list and 0 < len(known) <= len(history):
+            if len(history) == len(known) and all(map(operator.is_, history, known)):
+                return known
+            if all(map(operator.is_, history, known[:-1])):
+                with suppress(ValueError):  # the full check names the right row
                     self._rows = known[:-1] + clean_history(history[len(known) - 1 :])
                     return self._rows
-        except (ValueError, RuntimeError):
-            pass  # arrays do not compare to a bool; and the full check names the right row
         self._rows = rows = clean_history(history)
         return rows
 

@@ -85,6 +85,14 @@ def test_absurd_input_is_between_one_step_and_full_batches(row, delta):
     assert lower <= upper
 
 
+@pytest.mark.parametrize("history", [[(1e-8, 1.0, 1), (1.0, 0.01, 100)], [(1e-10, 1.0, 10**8)]])
+def test_an_absurd_full_batch_gives_valid_bounds(history):
+    lower, upper = quietly(logged(history).get_epsilon_bounds, 1e-5)
+    alone = closed_forms.gaussian_epsilon(closed_forms.folded_noise(history[:1]), 1, 1e-5)
+    assert 0 <= lower <= alone + 100
+    assert upper >= alone
+
+
 @pytest.mark.parametrize(
     ("row", "delta", "message"),
     [((1e-11, 0.1, 1), 1e-5, "noise_multiplier is"), ((1.0, 0.1, 1), 1e-310, "delta is")],

@@ -179,3 +179,24 @@ def test_masses_that_do_not_sum_to_one_are_refused():
 
     with pytest.raises(ValueError, match="sum to 1"):
         logged([], (Leaky(0.5, 0.25, 0.25, 0.5), 1)).get_epsilon(1e-5)
+
+
+def test_masses_that_cancel_in_a_tail_are_refused_once_the_bounds_cross():
+    @dataclass(frozen=True)
+    class Careless(Mechanism, name="test_careless"):
+        def loss_range(self):
+            return -60.0, 60.0
+
+        def masses(self, lower, upper):
+            tails = (stats.norm(mean, 5).sf for mean in (12.5, -12.5))
+            return tuple(tail(lower) - tail(upper) for tail in tails)
+
+    with pytest.raises(ValueError, match="bounds cross"):
+        logged([], (Careless(), 1)).get_epsilon(1e-5)
+
+
+def test_delta_zero_is_rounded_up_to_the_last_digit():
+    noise, rate = 0.003357859531772575, 4.6057114320320765e-130
+    truth = closed_forms.mp.log1p(rate * closed_forms.mp.expm1(1 / closed_forms.mp.mpf(noise)))
+    assert logged([], (Laplace(noise, rate), 1)).get_epsilon(0) >= truth
+    assert logged([], (EpsilonDelta(1.0), 2**53 + 1)).get_epsilon(0) >= 2**53 + 1

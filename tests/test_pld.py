@@ -179,3 +179,43 @@ def test_edges():
 def test_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call(PLD.from_mechanism(Gaussian(1.0), 0.1))
+
+
+@pytest.mark.parametrize(
+    ("each", "interval", "count", "delta"),
+    [(2.0, 2 / 0.7, 300, 2e-20), (1.0, 0.1, 500, 1.4e-73), (0.5, 0.5, 800, 1e-170)],
+)
+def test_a_steep_tilt_at_the_top_of_the_lattice(each, interval, count, delta):
+    def curve(epsilon):
+        return closed_forms.optimal_composition_delta(each, 0, count, epsilon)
+
+    epsilon = each * count - 1e-3
+    for name in UPPER + LOWER:
+        pld = PLD.from_mechanism(EpsilonDelta(each), interval, name).self_compose(count)
+        if pld.side == "upper":
+            assert curve(pld.get_epsilon(delta)) <= delta
+            assert pld.get_delta(epsilon) >= curve(epsilon)
+        else:
+            assert not pld.get_epsilon(delta) or curve(pld.get_epsilon(delta)) >= delta
+            assert pld.get_delta(epsilon) <= curve(epsilon)
+
+
+@pytest.mark.filterwarnings("ignore::opacus_pld.PrecisionWarning")
+@pytest.mark.parametrize("interval", [1.0, 100.0, 747.0, 1e8])
+@pytest.mark.parametrize(("noise", "rate"), [(0.376, 1.0), (0.912, 0.5), (1e6, 1.0)])
+def test_a_grid_far_too_coarse_is_still_on_its_side(noise, rate, interval):
+    for name in UPPER + LOWER:
+        pld = PLD.from_mechanism(Gaussian(noise, rate), interval, name)
+        sign = 1 if pld.side == "upper" else -1
+        for epsilon in -16, -0.5, 0, 200:
+            truth = closed_forms.gaussian_delta(noise, rate, epsilon)
+            assert sign * (pld.get_delta(epsilon) - truth) >= 0
+        assert (
+            sign * (pld.get_epsilon(1e-90) - closed_forms.gaussian_epsilon(noise, rate, 1e-90)) >= 0
+        )
+
+
+def test_algorithm_two_makes_no_mass_from_infinite_loss():
+    assert PLD.from_mechanism(Gaussian(0, 0.1), 1, "optimistic").masses.sum() <= 1
+    accountant = logged([(0.0, 0.01, 100), (0.5, 1.0, 1)])
+    assert accountant.optimistic_pld(0.1).get_delta(0) <= accountant.get_delta(0)

@@ -4,6 +4,7 @@ import closed_forms
 import numpy as np
 import oracle
 import pytest
+import torch
 from cases import assert_promise, logged
 
 from opacus_pld.mechanisms.base import PrivacyUnit
@@ -59,3 +60,12 @@ def test_an_edit_in_place_takes_effect():
     assert accountant.get_epsilon_bounds(1e-5).lower > before
     accountant.history[0] = (1.0, 0.01, 100)
     assert accountant.get_epsilon(1e-5) == before
+
+
+@pytest.mark.parametrize("rows_before", [0, 1])
+def test_a_rounded_scalar_is_not_taken_for_the_float_it_equals(rows_before):
+    history = [(0.7, 0.01, 1000), (5.0, 0.01, 1)][:: -1 if rows_before else 1]
+    accountant = logged(history)
+    before = accountant.get_epsilon(1e-5)
+    accountant.history[rows_before] = (torch.tensor(0.7, dtype=torch.bfloat16), 0.01, 1000)
+    assert accountant.get_epsilon_bounds(1e-5).lower > before

@@ -118,10 +118,15 @@ class _UserPair:
         lower, upper = edges[:-1].copy(), edges[1:].copy()
         masses = [np.asarray(part, float) for part in self.mechanism.masses(lower, upper)]
         for name, part in zip("PQ", masses, strict=True):
-            if part.shape != lower.shape or part.min() < 0 or not abs(part.sum() - 1) < 1e-12:
+            if part.shape != lower.shape or not part.min() >= 0:
                 raise ValueError(
-                    f"the {name} masses of {self.mechanism} sum to {float(part.sum())!r}; return "
-                    "one float64 mass for each interval, none negative, that sum to 1"
+                    f"the {name} masses of {self.mechanism} are negative, NaN or of the wrong "
+                    "shape; return one probability for each interval"
+                )
+            if not abs(part.sum() - 1) < 1e-12:
+                raise ValueError(
+                    f"the {name} masses of {self.mechanism} sum to {float(part.sum())!r}; "
+                    "return float64 masses that sum to 1"
                 )
         log_p, log_q = np.log(masses)[:, None]
         loss = log_p - log_q

@@ -40,7 +40,8 @@ class _LaplacePair:
     @property
     def guarantee(self) -> tuple[float, float]:
         if self.limit < 700:
-            return math.log1p(self.rate * math.expm1(self.limit)) * (1 + ROUNDOFF), 0.0
+            growth = math.expm1(self.limit * (1 + ROUNDOFF))
+            return math.log1p(self.rate * growth) * (1 + ROUNDOFF) + 1e-307, 0.0
         highest = float(np.logaddexp(self._log_rest, math.log(self.rate) + self.limit))
         return highest + ROUNDOFF * self.limit, 0.0
 

@@ -100,7 +100,10 @@ class Releases:
 
     def added_up(self) -> tuple[float, Fraction]:
         """The guarantee by basic composition. Delta is exact, so a tie with the query counts."""
-        guarantees = [(batch.pair.guarantee, int(batch.counts[0])) for batch in self.others]
+        counts = [float(batch.counts[0]) for batch in self.others]
+        # From 2^53 on, a count may have been rounded down.
+        counts = [count if count < 2**53 else math.nextafter(count, math.inf) for count in counts]
+        guarantees = [(b.pair.guarantee, int(n)) for b, n in zip(self.others, counts, strict=True)]
         if len(self.schedule.noise) or any(e == math.inf for (e, _), _ in guarantees):
             return math.inf, Fraction(0)
         exact = sum(Fraction(epsilon) * count for (epsilon, _), count in guarantees)

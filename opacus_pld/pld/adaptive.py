@@ -72,17 +72,20 @@ class Adaptive(Direction):
         memory = self._memory if len(sources) > 1 else Cache(0)
         return evaluate(sources, plan, aim, kernel, leak, memory, self._device)
 
+    def _swaps(self, batch: Batch) -> bool:
+        return self._swapped and not batch.pair.symmetric
+
     def _outline(self, batch: Batch) -> Outline:
         make = partial(Outline.both, batch.pair, self._depth)
-        return self._memory.get(("outlines", batch.key, self._depth), make)[self._swapped]
+        return self._memory.get(("outlines", batch.key, self._depth), make)[self._swaps(batch)]
 
     def _source(self, batch: Batch, cuts: NDArray[np.int64], reach: float) -> Source:
         def steps() -> Steps:
             outline = self._outline(batch)
             places = dots.subdivide(np.minimum(outline.landmarks, reach), cuts)
-            pair = Swapped(batch.pair) if self._swapped else batch.pair
+            pair = Swapped(batch.pair) if self._swaps(batch) else batch.pair
             measures = discretize(cells_of(pair, places), places, reach)
             return Steps(measures, batch.counts, self._device, batch.blend, outline.base)
 
-        key = (batch.key, cuts.tobytes(), self._swapped, self._depth, reach, self._device)
+        key = (batch.key, cuts.tobytes(), self._swaps(batch), self._depth, reach, self._device)
         return Source(key, steps, int(cuts.sum()))

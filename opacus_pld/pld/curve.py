@@ -71,7 +71,7 @@ class LowerCurve(NamedTuple):
         costs = growth * np.where(growth > 0, self.most, self.least)
         lines = self.deltas - costs - _OUTWARD * np.abs(costs)
         sure = self.sure_p - float(np.exp(epsilon + self.sure_log_q * (1 - _OUTWARD)))
-        return float(np.fmax.reduce(lines, initial=max(sure, 0.0))) * (1 - _OUTWARD)
+        return min(float(np.fmax.reduce(lines, initial=max(sure, 0.0))), 1.0) * (1 - _OUTWARD)
 
 
 class Curve(NamedTuple):
@@ -80,7 +80,8 @@ class Curve(NamedTuple):
     shift: float = 0.0  # in epsilon, from where the survey expected the curve
 
     def epsilon(self, delta: float) -> Bounds:
-        return Bounds(max(0.0, self.lower.epsilon(delta)), max(0.0, self.upper.epsilon(delta)))
+        lower, upper = self.lower.epsilon(delta), self.upper.epsilon(delta)
+        return Bounds(max(0.0, lower), math.inf if math.isnan(upper) else max(0.0, upper))
 
     def delta(self, epsilon: float) -> Bounds:
         return Bounds(self.lower.delta(epsilon), self.upper.delta(epsilon))

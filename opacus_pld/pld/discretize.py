@@ -52,7 +52,7 @@ def connect_the_dots(cells: Cells, dots: Array) -> Array:
     taken = np.expm1(low[:, :-1] - (cells.loss + cells.loss_error))
     room = np.expm1(high[:, :-1] - low[:, 1:])
     shares = np.maximum(np.fmin(np.where(room < 0, taken / room * (1 + ROUNDOFF), 1.0), 1), 0)
-    log_p = cells.log_p + mass_slack(cells)
+    log_p = np.minimum(cells.log_p + mass_slack(cells), 1)  # no true mass is above 1
     log_masses: Array = np.maximum(np.log(shares) + log_p, NOTHING)
     log_masses[:, :-1] = log_add(log_masses[:, :-1], np.log1p(-shares[:, 1:]) + log_p[:, 1:])
     return log_masses

@@ -92,6 +92,8 @@ def _greedy_hull(pair: Pair, grid: Grid) -> Lattice:
     masses = np.exp(cells.log_p - mass_slack(cells))[0, 1:]
     losses = np.fmax((cells.loss - cells.loss_error)[0, 1:], dots)
     losses[:-1] = np.minimum(losses[:-1], dots[1:])
+    if cells.log_q[0, -1] < NOTHING / 2:
+        losses[-1] = math.inf
 
     # A tangent from the neighbour further from loss 0 misses the curve at a dot by `drops`.
     zero = -grid.first
@@ -108,9 +110,13 @@ def _greedy_hull(pair: Pair, grid: Grid) -> Lattice:
         falls[0] += drops[0]
     hull = isotonic_regression(falls, weights=np.append(alphas[0], widths), increasing=False).x
     kinks = -np.diff(np.maximum(hull, 0), append=0.0)
+    # Lowered losses can push the hull just under 0, and the clip above then lifts the whole curve.
+    # Its slope is about -1 there, so fewer and lower losses undo that.
+    lift = max(0.0, -float(np.minimum(hull, 0) @ np.append(alphas[0], widths)))
     # The sums above err by less than this share of the true curve.
-    log_masses = np.log(alphas * kinks).clip(min=NOTHING) - ROUNDOFF * (16 + len(dots) / 4)
-    return _lattice(grid, np.append(log_masses, NOTHING)[None], cells.dot_error)
+    margin = ROUNDOFF * (16 + len(dots) / 4) + 2 * lift
+    log_masses = np.append(np.log(alphas * kinks).clip(min=NOTHING) - margin, NOTHING)
+    return _lattice(grid, log_masses[None], cells.dot_error + 2 * lift)
 
 
 class Estimate(NamedTuple):

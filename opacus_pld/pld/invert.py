@@ -73,7 +73,7 @@ def invert(
         terms = kernel.values(spectrum.piece.order, count) * spectrum.values[[UPPER, LOWER, LOWER]]
         on_device = torch.as_tensor(terms / kernel.period, device=device)
         tilted = torch.fft.irfft(on_device, size, norm="forward").cpu().numpy()
-        errors = spectrum.error * (2 / kernel.period)
+        errors = spectrum.error * (2 / kernel.period) + _UNDERFLOW  # of the kernel
         upper += _piece_above(spectrum, above.pick(tilted[0]) + errors[UPPER], above)
         lower += _piece_below(spectrum, below.pick(tilted[1:]), errors[LOWER], below, kernel)
 
@@ -110,7 +110,7 @@ def _piece_below(
 
     log_scale = spectrum.log_moments[1, LOWER]
     small, large = grid.untilt(log_scale, order, LOWER), grid.untilt(log_scale, order, UPPER)
-    slope_error = error * kernel.slope_ratio(order)
+    slope_error = error * kernel.slope_ratio(order) + _UNDERFLOW
     deltas = (tilted[0] - error) * small - wrapped
     least = np.maximum((tilted[1] - slope_error) * small - wrapped, 0)
     most = (tilted[1] + slope_error) * large

@@ -25,6 +25,7 @@ from opacus_pld.pld.transform import Bins, fast_size
 
 _SHOWN_DEPTH = 40.0
 _ALWAYS_EXACT = 2**16
+_STEEPEST = 100.0  # tilt across one interval; far beyond it the lattice kernel underflows
 
 
 class _Summary(NamedTuple):
@@ -97,7 +98,8 @@ class OnLattice(Direction):
         kernel: Kernel = plan.kernel(gap, most)
         # The lattice gives delta exactly. If it is very fine, a blur is as good, and faster.
         size = fast_size(min(plan.period / self._interval + 8, 1e18))
-        if size <= min(most, max(_ALWAYS_EXACT, 4 * kernel.bins)):
+        steepest = max(part.piece.order for part in plan.resolved) * self._interval
+        if size <= min(most, max(_ALWAYS_EXACT, 4 * kernel.bins)) and steepest < _STEEPEST:
             kernel = Latticed(size * self._interval, size)
         sources = [
             Source(None, partial(self._steps, *factor), summary.points)
@@ -107,30 +109,7 @@ class OnLattice(Direction):
 
     @cached_property
     def _own_curve(self) -> Curve:
-        """One step needs no convolution: its curve is made of tail sums."""
-        lattice = self._factors[0][0]()
-        count, step = len(lattice.log_masses), self._interval
-        losses = (lattice.first - 1 + np.arange(count + 1)) * step
-        # Above each threshold: e^threshold Q, and from it delta, without a subtraction.
-        log_q = np.logaddexp.accumulate((lattice.log_masses - losses[1:])[::-1])[::-1]
-        slopes = np.append(np.exp(log_q + losses[:-1]), 0.0)
-        rises = np.append(np.exp(log_q + losses[1:]) * -math.expm1(-step), 0.0)
-        infinite = math.exp(lattice.log_infinite)
-        deltas = rises[::-1].cumsum()[::-1] + infinite
-        # Each accumulation errs by at most half an ulp of a log; an error fades as the sum grows.
-        error = ROUNDOFF * (16 + count / 16) * (1 + np.abs(log_q.clip(-800, 800)).max() / 2)
-        less, more = 1 - error, 1 + error
-        # Left of the lattice the curve is a line in e^epsilon, which one more chord follows.
-        thresholds, tops = (
-            np.append(losses[0] - 40, losses),
-            np.append(deltas[0] + slopes[0], deltas),
-        )
-        return Curve(
-            LowerCurve(
-                losses, deltas * less, slopes * less, slopes * more, infinite * less, NOTHING
-            ),
-            UpperCurve(thresholds, np.minimum(tops * more + 1e-306 * (thresholds < losses[-1]), 1)),
-        )
+        return _one_step_curve(self._factors[0][0](), self._interval)
 
     def distribution(self) -> tuple[Array, Array]:
         """Losses and masses, to about 1e-15. They are for showing; no bound is made from them."""
@@ -182,6 +161,31 @@ class OnLattice(Direction):
         beyond = np.array([[lattice.log_infinite], [lattice.log_infinite], [NOTHING]])
         measures = Measures(points, log_masses, beyond)
         return Steps(measures, np.array([float(count)]), self._resources.device)
+
+
+def _one_step_curve(lattice: Lattice, interval: float) -> Curve:
+    """One step needs no convolution: its curve is made of tail sums."""
+    count = len(lattice.log_masses)
+    losses = (lattice.first - 1 + np.arange(count + 1)) * interval
+    # Above each threshold: e^threshold Q, and from it delta, without a subtraction.
+    log_q = np.logaddexp.accumulate((lattice.log_masses - losses[1:])[::-1])[::-1]
+    slopes = np.append(np.exp(log_q + losses[:-1]), 0.0)
+    rises = np.append(np.exp(log_q + losses[1:]) * -math.expm1(-interval), 0.0)
+    infinite = math.exp(lattice.log_infinite)
+    deltas = rises[::-1].cumsum()[::-1] + infinite
+    # Each accumulation errs by half an ulp of a log, and the error fades within 800 of loss.
+    largest = float(np.abs(losses).max())
+    error = ROUNDOFF * (16 + min(count, 800 / interval) / 8) * (largest + 1)
+    error += ROUNDOFF * (16 + count / 16) * min(-lattice.log_masses.min(), 800)
+    less, more = np.exp(-error), np.exp(error)
+    lower = LowerCurve(
+        losses, deltas * less, slopes * less, slopes * more + 1e-306, infinite * less, NOTHING
+    )
+    # Left of the lattice the curve is a line in e^epsilon, which one more chord follows.
+    thresholds, tops = np.append(losses[0] - 40, losses), np.append(deltas[0] + slopes[0], deltas)
+    underflow = 1e-306 * ((thresholds < losses[-1]) | (lattice.log_infinite > NOTHING / 2))
+    tops = np.fmin(tops * more + underflow, 1)
+    return Curve(lower, UpperCurve(thresholds, tops))
 
 
 def _outline(lattice: Lattice, losses: Array) -> Outline:

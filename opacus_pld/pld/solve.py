@@ -33,7 +33,13 @@ def is_tight(bounds: Bounds, tolerance: float) -> bool:
 
 def _narrowed(first: Bounds, second: Bounds) -> Bounds:
     """From two pairs of bounds on the same value."""
-    return Bounds(max(first.lower, second.lower), min(first.upper, second.upper))
+    bounds = Bounds(max(first.lower, second.lower), min(first.upper, second.upper))
+    if bounds.lower > bounds.upper:
+        raise ValueError(
+            f"the bounds cross, at {bounds.lower!r} and {bounds.upper!r}, so trust neither; "
+            "if you recorded a Mechanism of your own, make its masses accurate in both tails"
+        )
+    return bounds
 
 
 def _larger(first: Bounds, second: Bounds) -> Bounds:
@@ -110,8 +116,8 @@ def _next_attempt(
     order = aim.order
     if found.upper < math.inf:
         step = min(known.upper / 50, 1 / order)
-        fall = math.log(curve.upper.delta(known.upper - step) / curve.upper.delta(known.upper))
-        order = min(order, max(fall / step, order * 1e-6))
+        before, after = (curve.upper.delta(known.upper - back) + 1e-306 for back in (step, 0))
+        order = min(order, max(math.log(before / after) / step, order * 1e-6))
     estimate = max(min(aim.epsilon + curve.shift, known.upper - 2 / order), known.lower)
     aim = Aim(estimate - curve.shift, known.upper, aim.log_delta, order)
     if estimate <= known.upper / 3:

@@ -81,7 +81,8 @@ class Survey:
         orders, logs = self._orders[1:], self._whole.chernoff[:, -1]
         # Far more than the round-off of a step's log moment, at its size and at its terms'.
         slack = 1e-11 * (np.abs(logs) + self.steps * (1 + orders * self._largest) + 1e3)
-        return max(0.0, float(((logs + slack - math.log(delta - self.escaping)) / orders).min()))
+        epsilons = (logs + slack - math.log(delta - self.escaping)) / orders
+        return max(0.0, float(np.fmin.reduce(epsilons, initial=math.inf)))
 
     def holds(self, epsilon: float, delta: float) -> bool:
         """True only if the run surely has that guarantee."""
