@@ -29,7 +29,7 @@ Solver = Callable[[Case], float]
 FIXTURES = Path(__file__).parent.parent / "tests" / "fixtures"
 OURS = "opacus_pld"
 HARD = ["pretrain", "tiny-delta", "schedule-100", "schedule-2000", "schedule-100k"]
-WARM_UP = {"task": "epsilon", "history": [(5.0, 0.01, 10)], "delta": 1e-5}
+WARM_UP = {"task": "epsilon", "history": [(5.0, 0.1, 10)], "delta": 1e-3, "epsilon": 0.1}
 
 
 def load_cases() -> dict[str, list[Case]]:
@@ -201,7 +201,8 @@ def peak_bytes() -> int:
 def measure(solvers: dict[str, Solver], case: Case, limit: int, seconds: float) -> Case:
     """The result, the median time, and how far the first call raises the peak memory."""
     case, times, memory = with_history(case), [], None
-    solvers["epsilon"](WARM_UP)  # loads the libraries' code
+    # Loads the libraries' code: torch imports much of its own at the first optimizer.
+    solvers[case["task"] if case["task"].startswith("make_private") else "epsilon"](WARM_UP)
     before = peak_bytes()
     while not times or sum(times) < seconds:
         signal.alarm(limit)

@@ -126,6 +126,18 @@ def test_opacus_noise_search_ends_under_the_target(target, window, rate, steps, 
     assert target - window <= logged([(noise, rate, steps)]).get_epsilon(delta) <= target
 
 
+def test_a_search_that_no_noise_can_end_is_an_error():
+    with pytest.raises(ValueError, match="ever sampled"):
+        get_noise_multiplier(
+            target_epsilon=3, target_delta=1e-3, sample_rate=1e-4, steps=2, accountant="pld_dots"
+        )
+
+
+def test_a_delta_far_below_the_mean_loss_is_one():
+    lower, upper = logged([(0.271, 0.6181, 4376000)]).get_advantage_bounds()
+    assert 1 - 1e-4 <= lower <= upper == 1
+
+
 def test_the_upper_bound_has_no_jump_for_a_search_to_fall_through():
     """Bisect towards the largest drop: it must vanish, though the plan changes on the way."""
     accountant = logged()

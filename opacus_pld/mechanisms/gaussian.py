@@ -41,7 +41,8 @@ def check_noise(noise: float) -> None:
     if noise < LEAST_NOISE:
         raise ValueError(
             f"noise_multiplier is {noise!r}, too small to resolve in float64; "
-            f"pass at least {LEAST_NOISE:g}, or 0 for no noise"
+            f"pass at least {LEAST_NOISE:g}, or 0 for no noise. A noise search gets here if "
+            "delta exceeds the chance that an example is ever sampled; then lower delta"
         )
 
 

@@ -163,7 +163,7 @@ def _delta(
         least = max(bounds.lower, rival.lower)
         aim = aim_at_epsilon(direction, epsilon - curve.shift, accuracy, least / 1e3**effort)
         log_delta = math.log(max(least, bounds.upper * 1e-3))
-        aim = aim._replace(log_delta=min(aim.log_delta, log_delta), high=epsilon)
+        aim = aim._replace(log_delta=min(aim.log_delta, log_delta), high=max(epsilon, aim.high))
     return bounds, False
 
 

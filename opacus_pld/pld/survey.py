@@ -38,22 +38,25 @@ class Survey:
         self.steps = sum(float(counts.sum()) for _, counts in outlines)
         self.top = max(float(outline.points.max()) for outline, _ in outlines)
         sums = np.array([_statistics(outline) @ counts for outline, counts in outlines])
-        mean, variance, _, self.travel, self._distance, hazard = sums.sum(0)
+        self._mean, variance, _, self.travel, self._distance, hazard = sums.sum(0)
         self.spread = math.sqrt(variance) + 1e-30
         self._bulk = math.sqrt(sums[:, 2].min() * len(sums)) + 1e-30
         self.escaping = -math.expm1(-hazard * (1 + 1e-12))
 
-        self._orders = self._first_orders(abs(mean), depth)
+        self._orders = self._first_orders(depth)
         self._fine = 2 ** math.ceil(math.log2(depth / 5))
         self._whole = self._table(math.inf)
 
-    def _first_orders(self, mean: float, depth: float) -> Array:
+    def _first_orders(self, depth: float) -> Array:
         """0, and tilts from far gentler than the run's extent to far steeper than its bulk."""
         extent, narrow = (
             max(self.top, 0) + self.spread + 1e-6 * self._bulk,
             min(self.spread, self._bulk),
         )
-        least, most = 0.05 / (extent + mean), max(4e6 / extent, min(256 / narrow, 1e13 / extent))
+        least, most = (
+            0.05 / (extent + abs(self._mean)),
+            max(4e6 / extent, min(256 / narrow, 1e13 / extent)),
+        )
         usual = round_up(min(most, 4 * math.sqrt(depth) / narrow), 1)
         # Only bounded losses need the steepest tilts, and those are not sensitive to the order.
         steep = usual * 2.0 ** np.arange(1, math.log2(most / usual) + 1)
@@ -101,6 +104,9 @@ class Survey:
 
     def aim_at_epsilon(self, epsilon: float) -> Aim:
         epsilon = min(epsilon, self._aim_at_level(LEAST_LOG_DELTA).high)
+        # Far below the mean, delta is 1, and a test with a nearer threshold shows it as well.
+        if self._mean > 30 * self.spread > 1:
+            epsilon = max(epsilon, self._mean - 30 * self.spread)
         aim = self._aim_at(epsilon)
         return self._aim_at(epsilon) if self._zoom(aim) else aim
 

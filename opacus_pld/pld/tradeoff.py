@@ -44,7 +44,9 @@ def tpr_bounds(
             tried.append(epsilon)
             # An error in epsilon is that relative error in the rate; a narrow curve needs less.
             scale = min(1.0, 30 / (1 + aim.order)) / 4**repeats
-            curve = direction.curve(aim._replace(high=epsilon), accuracy, scale, repeats)
+            curve = direction.curve(
+                aim._replace(high=max(epsilon, aim.high)), accuracy, scale, repeats
+            )
             known.add(curve)
             shift = curve.shift
         lower, upper = np.maximum(lower, known.lower), np.maximum(upper, known.upper)
