@@ -13,14 +13,15 @@ from opacus.accountants.utils import get_noise_multiplier
 from opacus_pld import ConnectDotsAccountant, PrecisionWarning
 
 PEAK_SCRIPT = """
-import resource, warnings, opacus_pld
+import re, warnings, opacus_pld
 warnings.simplefilter("ignore")
 def query(history, delta, **options):
     accountant = opacus_pld.ConnectDotsAccountant()
     accountant.history = history
     return accountant.get_epsilon(delta, **options)
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # Not ru_maxrss, which starts at the parent's peak.
+    return int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) * 1024
 query([(5.0, 0.01, 10)], 1e-5)
 before = peak()
 for row in (1.0, 0.01, 10000), (0.6, 0.001, 3000), (10.0, 0.001, 1000), (0.3, 0.01, 1000):
@@ -37,7 +38,7 @@ def test_peak_memory():
     done = subprocess.run([sys.executable, "-c", PEAK_SCRIPT], capture_output=True, check=True)
     standard, limited = map(int, done.stdout.split())
     assert standard < 50 * 10**6
-    assert limited < 60 * 10**6
+    assert standard < limited < 60 * 10**6
 
 
 def test_past_the_memory_limit_the_bounds_are_wider_and_say_so():
