@@ -9,6 +9,9 @@ from cases import assert_promise, logged
 
 from opacus_pld.mechanisms.base import PrivacyUnit
 from opacus_pld.mechanisms.releases import Releases
+from opacus_pld.pld.adaptive import Adaptive
+from opacus_pld.pld.cache import Cache
+from opacus_pld.pld.resources import Resources, isolated
 
 
 @pytest.mark.parametrize(
@@ -35,6 +38,37 @@ def test_the_blends_lie_on_both_sides_of_each_step(noise):
             above, below = (low + w * (high - low) for w in batch.blend.weights[:, index])
             truth = closed_forms.gaussian_remove_delta(history[index][0], 0.1, epsilon)
             assert below - batch.blend.leak / len(batch.counts) <= truth <= above + 1e-55
+
+
+class CoarseLadder(Releases):
+    """Rungs so far apart that the blend, and not the dots, decides on which side a bound falls."""
+
+    def batches(self, depth, accuracy, width):
+        rungs = np.floor(np.log(self.schedule.noise) / 0.4).astype(np.int64)
+        return [self.schedule._blended(rungs, 0.4, self.score)]
+
+
+@pytest.mark.parametrize("score", [0.5, 6.0], ids=["with a large leak", "with none to speak of"])
+@pytest.mark.parametrize("epsilon", [0.1, 2.0])
+def test_the_engine_puts_each_blend_and_its_leak_on_the_safe_side(score, epsilon):
+    run = type("Scored", (CoarseLadder,), {"score": score}).of([(1.2, 0.3, 1)], {}, PrivacyUnit())
+    removing = Adaptive.both(run, 1e-4, Resources(), Cache(0))[0]
+    with isolated():
+        aim = removing.look(-20.0, 1e-4).aim_at_epsilon(epsilon)
+        lower, upper = removing.curve(aim, 1e-4, 1.0, 0).delta(epsilon)
+    assert lower <= closed_forms.gaussian_remove_delta(1.2, 0.3, epsilon) <= upper
+
+
+@pytest.mark.parametrize("rows", [40, 3000])
+def test_the_sample_has_no_more_noise_and_no_lower_rates_than_the_run(rows):
+    """The quick upper bounds are computed from the sample alone."""
+    noise, rate = np.random.default_rng(1).uniform([0.5, 0.01], [3, 0.1], (rows, 2)).T
+    history = [(a, b, 1) for a, b in zip(noise.tolist(), rate.tolist(), strict=True)]
+    samples = Releases.of(history, {}, PrivacyUnit()).samples(256)
+    columns = np.hstack([[each.pair.noise, each.pair.rate, each.counts] for each in samples])
+    sampled_noise, sampled_rate = np.repeat(columns[:2], columns[2].astype(int), axis=1)
+    assert (np.sort(sampled_noise) <= np.sort(noise)).all()
+    assert (np.sort(sampled_rate) >= np.sort(rate)).all()
 
 
 def test_rates_may_change_with_every_step():
