@@ -76,8 +76,6 @@ class ConnectDotsAccountant(IAccountant):
         """Log one step of DP-SGD, or raise BudgetExceededError and log nothing."""
         row = clean_row((noise_multiplier, sample_rate, 1))
         history = self._history if isinstance(self._history, list) else clean_history(self._history)
-        if history:
-            clean_row(history[-1])  # the one row that is read; queries check the rest
         if self._guard is not None:
             self._guard.admit_step(Log(history, self._releases), row)
         append_row(history, row)

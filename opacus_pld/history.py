@@ -51,9 +51,9 @@ def clean_history(history: Any) -> list[Row]:
 
 def append_row(history: list[Row], row: Row) -> None:
     """Add the row's steps in constant time, extending the last row if it is alike."""
-    if history and tuple(history[-1][:2]) == row[:2]:
-        steps = checks.count("steps", history[-1][2]) + row[2]
-        if steps <= checks.MAX_COUNT:
-            history[-1] = (row[0], row[1], steps)
+    if history:
+        noise, rate, steps = clean_row(history[-1])  # or a float16 would equal what it rounds
+        if (noise, rate) == row[:2] and steps + row[2] <= checks.MAX_COUNT:
+            history[-1] = (noise, rate, steps + row[2])
             return
     history.append(row)

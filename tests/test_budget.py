@@ -4,6 +4,7 @@ import random
 
 import numpy as np
 import pytest
+import torch
 from counting import STANDARD, counting_accountant, epsilon_of
 
 from opacus_pld import (
@@ -175,6 +176,23 @@ def test_the_guard_follows_edits_to_the_history(edit, kind):
     EDITS[edit](accountant)
     refused = run_until_refused(accountant, lambda _: (1.2, 0.01))
     assert_stopped_exactly(accountant, refused)
+
+
+def test_the_guard_does_not_take_a_rounded_scalar_for_the_float_it_equals():
+    accountant = guarded(epsilon=4.625)
+    accountant.history = [(0.7, 0.01, 1000), (5.0, 0.01, 1)]
+    accountant.step(noise_multiplier=5.0, sample_rate=0.01)
+    accountant.history[0] = (torch.tensor(0.7, dtype=torch.bfloat16), 0.01, 1000)
+    assert accountant.get_epsilon_bounds(1e-5).lower > 4.625
+    with pytest.raises(BudgetExceededError):
+        accountant.step(noise_multiplier=5.0, sample_rate=0.01)
+
+
+def test_a_step_does_not_raise_the_noise_of_a_rounded_row():
+    accountant = ConnectDotsAccountant()
+    accountant.history = [(torch.tensor(0.7, dtype=torch.bfloat16), 0.01, 1000)]
+    accountant.step(noise_multiplier=0.7, sample_rate=0.01)
+    assert accountant.state_dict()["history"] == [(0.69921875, 0.01, 1000), (0.7, 0.01, 1)]
 
 
 class CountedRow(tuple):

@@ -1,5 +1,7 @@
 """Notice changes to the log that did not pass the guard, in constant time a step."""
 
+import itertools
+import operator
 from typing import Any
 
 from opacus_pld.history import Row, append_row, clean_history
@@ -58,14 +60,22 @@ class Mirror:
     def _is_same_from(self, start: int, history: Any) -> bool:
         if history is not self._history or len(history) != len(self._raw):
             return False
+        rows, kept = (history[start:], self._raw[start:]) if start else (history, self._raw)
         try:
-            return bool(history[start:] == self._raw[start:] if start else history == self._raw)
+            if rows != kept:
+                return False
         except (ValueError, RuntimeError):  # an array has no truth value
             return False
+        # A float16 equals the float that it rounds, so equality vouches for plain numbers only.
+        return all(map(_is_plain, itertools.compress(rows, map(operator.is_not, rows, kept))))
+
+
+def _is_plain(row: Any) -> bool:
+    return all(isinstance(number, int | float) for number in row)
 
 
 def _kept(raw: Any, row: Row) -> Any:
     """Something equal to the user's row for as long as that is not edited."""
-    if type(raw) is tuple and all(isinstance(number, int | float) for number in raw):
+    if type(raw) is tuple and _is_plain(raw):
         return raw
     return list(row) if type(raw) is list else row
