@@ -1,6 +1,5 @@
 """The accountant that Opacus creates for `accountant="pld_dots"`."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, overload
@@ -11,7 +10,7 @@ from opacus.optimizers import DPOptimizer
 from torch import device as Device
 
 from opacus_pld import checks
-from opacus_pld.errors import BudgetExceededError, caller_level
+from opacus_pld.errors import BudgetExceededError, warn
 from opacus_pld.history import Row, append_row, clean_history, clean_row
 from opacus_pld.mechanisms.base import Mechanism
 from opacus_pld.mismatch import MismatchWatch
@@ -98,7 +97,7 @@ class ConnectDotsAccountant(IAccountant):
         watch = MismatchWatch(sample_rate)
         # Opacus gives its own warning, but only if there are steps.
         if self._releases and is_calibrated_by_opacus() and len(self) == 0:
-            _warn(
+            warn(
                 "make_private_with_epsilon ignores the releases already recorded, so the run will "
                 "end above target_epsilon; use calibrate_noise(..., accountant=engine.accountant)"
             )
@@ -234,15 +233,13 @@ class ConnectDotsAccountant(IAccountant):
         kept = missing_releases(self._releases - self._unsaved, state.releases) + self._unsaved
         if kept:
             listed = ", ".join(f"{count} x {mechanism}" for mechanism, count in kept.items())
-            _warn(
+            warn(
                 f"the loaded state's releases are added to some that were recorded here, which "
                 f"stay: {listed}. If they were made only once, load first and do not record again"
             )
         budget = state.budget or self._budget
         if self._budget not in (None, budget):
-            _warn(
-                f"the loaded state's {budget} replaces {self._budget}; set_budget changes it back"
-            )
+            warn(f"the loaded state's {budget} replaces {self._budget}; set_budget changes it back")
         self._enforce(budget, self._guard_options)
         self.history, self._releases = state.history, Counter(state.releases) + kept
 
@@ -263,13 +260,9 @@ class ConnectDotsAccountant(IAccountant):
             ConnectDotsAccountant.__init__(self, **pickled["defaults"])
         except ValueError as error:  # a GPU run's log must still open on a laptop
             ConnectDotsAccountant.__init__(self, **{**pickled["defaults"], "device": "cpu"})
-            _warn(f"the unpickled accountant computes on the CPU: {error}")
+            warn(f"the unpickled accountant computes on the CPU: {error}")
         ConnectDotsAccountant.load_state_dict(self, pickled["state"])
         vars(self).update(pickled["attributes"])
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=caller_level())
 
 
 register_accountant(NAME, ConnectDotsAccountant, force=True)

@@ -1,6 +1,7 @@
 """The package's own exception and warning."""
 
 import inspect
+import warnings
 
 
 class PrecisionWarning(UserWarning):
@@ -11,9 +12,9 @@ class BudgetExceededError(RuntimeError):
     """The step or release would overspend the budget, so it was not logged."""
 
 
-def caller_level() -> int:
-    """The `stacklevel` that points a warning at the first line outside this package."""
-    frame, level = inspect.currentframe(), 0
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "opacus_pld":
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, category, stacklevel=level)

@@ -1,7 +1,6 @@
 """Warn where the step that Opacus logs is not the step that ran. See docs/not-covered.md."""
 
 import math
-import warnings
 from typing import Any
 
 from opacus.optimizers import AdaClipDPOptimizer, DPOptimizer, DPOptimizerFastGradientClipping
@@ -11,7 +10,7 @@ from opacus.utils.uniform_sampler import (
 )
 from torch.utils.data import BatchSampler
 
-from opacus_pld.errors import caller_level
+from opacus_pld.errors import warn
 from opacus_pld.opacus_calls import make_private_variables
 
 POISSON_SAMPLERS = (UniformWithReplacementSampler, DistributedUniformWithReplacementSampler)
@@ -70,7 +69,7 @@ class MismatchWatch:
 
     def _warn(self, template: str, *values: Any) -> None:
         if template not in self._warned:
-            warnings.warn(template.format(*values), MismatchWarning, stacklevel=caller_level())
+            warn(template.format(*values), MismatchWarning)
             self._warned.add(template)  # not reached where warnings are errors
 
     def _check_sampling(self, optimizer: DPOptimizer) -> None:

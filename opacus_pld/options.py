@@ -1,13 +1,12 @@
 """The keywords that every query takes."""
 
 import difflib
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from opacus_pld import checks
-from opacus_pld.errors import caller_level
+from opacus_pld.errors import warn
 from opacus_pld.mechanisms.base import PrivacyUnit
 from opacus_pld.pld.resources import Resources
 
@@ -58,4 +57,4 @@ def _warn_if_misspelt(name: str) -> None:
     meant = close[0] if close else _ALIASES.get(name.lower())
     if meant:
         message = f"the keyword {name!r} is ignored; did you mean {meant!r}?"
-        warnings.warn(message, stacklevel=caller_level())
+        warn(message)

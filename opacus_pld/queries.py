@@ -2,7 +2,6 @@
 
 import math
 import operator
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from fractions import Fraction
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from opacus_pld import checks
-from opacus_pld.errors import PrecisionWarning, caller_level
+from opacus_pld.errors import PrecisionWarning, warn
 from opacus_pld.history import Row, clean_history
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.mechanisms.gaussian import LEAST_NOISE
@@ -190,9 +189,8 @@ def _ramp(rows: list[Row]) -> list[tuple[float, list[Row]]]:
 
 
 def _warn(finding: str, options: Options) -> None:
-    warnings.warn(
+    warn(
         f"{finding}. Both bounds are valid, but tolerance={options.tolerance:g} was out of reach "
         "of the memory limit or of float64; raise tolerance or memory_limit",
         PrecisionWarning,
-        stacklevel=caller_level(),
     )

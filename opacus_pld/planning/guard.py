@@ -11,6 +11,7 @@ from opacus_pld.planning.budget import Budget
 from opacus_pld.planning.mirror import Mirror
 from opacus_pld.planning.target import Target, extended
 from opacus_pld.pld.bounds import Bounds
+from opacus_pld.pld.solve import ABSOLUTE_TOLERANCE
 from opacus_pld.queries import Calculator, Log
 
 _MOST_CLOSE_CALLS = 32
@@ -68,7 +69,8 @@ class Guard:
         """Below this, the steps that a block dominates also have upper bounds within budget."""
         if self._close_calls >= _MOST_CLOSE_CALLS:
             return self._target.epsilon  # a run that lingers here must not pay a query a step
-        return max(self._target.epsilon * (1 - self._target.options.tolerance) - 1e-9, 0.0)
+        limit = self._target.epsilon * (1 - self._target.options.tolerance)
+        return max(limit - ABSOLUTE_TOLERANCE, 0.0)
 
     def _look_ahead(self, noise: float, rate: float) -> Allowance | None:
         log, growth = self._mirror.log, 2

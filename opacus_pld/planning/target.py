@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from opacus_pld import checks
-from opacus_pld.errors import PrecisionWarning, caller_level
+from opacus_pld.errors import PrecisionWarning, warn
 from opacus_pld.history import Row, append_row
 from opacus_pld.options import Options
 from opacus_pld.planning import guess
@@ -50,13 +50,12 @@ class Target:
         """`rejected` is the candidate just past a search's answer, so its bounds are cached."""
         bounds = self.bounds(rejected)
         if self.is_undecided(bounds):
-            warnings.warn(
+            warn(
                 f"the answer meets the target, but {consequence}: just past it, epsilon lies "
                 f"between {bounds.lower:.9g} and {bounds.upper:.9g}. tolerance="
                 f"{self.options.tolerance:g} was out of reach of the memory limit or of float64; "
                 "raise tolerance or memory_limit",
                 PrecisionWarning,
-                stacklevel=caller_level(),
             )
 
     def steps_remaining(self, log: Log, noise: float, rate: float) -> int:

@@ -1,13 +1,12 @@
 """The public privacy loss distribution: one of the paper's estimates on a grid."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from opacus_pld import checks
-from opacus_pld.errors import PrecisionWarning, caller_level
+from opacus_pld.errors import PrecisionWarning, warn
 from opacus_pld.mechanisms.base import Mechanism, PrivacyUnit
 from opacus_pld.mechanisms.discrete import EpsilonDelta
 from opacus_pld.mechanisms.pair import Array, Pair, Swapped
@@ -82,7 +81,7 @@ class PLD:
 
     @property
     def side(self) -> str:
-        """ "upper" or "lower": the side of the truth that this estimate is on."""
+        """The side of the truth, "upper" or "lower", that this estimate is on."""
         return self._side
 
     @property
@@ -205,4 +204,4 @@ class PLD:
 
 def _warn(name: str, lower: float, upper: float) -> None:
     message = f"round-off leaves this estimate's {name} between {lower:.9g} and {upper:.9g}"
-    warnings.warn(f"{message}; the safe end is returned", PrecisionWarning, caller_level())
+    warn(f"{message}; the safe end is returned", PrecisionWarning)

@@ -11,7 +11,7 @@ from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array, Pair
 from opacus_pld.pld.discretize import cells_of, connect_the_dots, mass_slack
 from opacus_pld.pld.resources import Resources
 
-_DEPTH = 110.0  # tails of about 1e-48 are cut, to the safe side
+DEPTH = 110.0  # tails of about 1e-48 are cut, to the safe side
 _NUDGE = 2.0**-46  # moves a cut off an atom that lies on the lattice
 _MOST_EXPONENT = 600.0
 
@@ -37,7 +37,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def covering(cls, pair: Pair, interval: float, resources: Resources) -> "Grid":
-        low, high = pair.landmarks(_DEPTH)[0, [0, -1]].tolist()
+        low, high = pair.landmarks(DEPTH)[0, [0, -1]].tolist()
         low, high = min(low, 0.0), max(high, 0.0)
         resources.check_lattice((high - low) / interval, interval)
         return cls(math.floor(low / interval), math.ceil(high / interval), interval)

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from opacus_pld.mechanisms.pair import NOTHING, ROUNDOFF, Array
+from opacus_pld.mechanisms.sampling import log_sum
 from opacus_pld.pld.cache import Cache
 from opacus_pld.pld.compose import Source
 from opacus_pld.pld.curve import Curve, LowerCurve, UpperCurve
 from opacus_pld.pld.direction import Direction, evaluate
 from opacus_pld.pld.discretize import Measures
-from opacus_pld.pld.estimates import Lattice
+from opacus_pld.pld.estimates import DEPTH, Lattice
 from opacus_pld.pld.factor import Piece, Steps
 from opacus_pld.pld.kernels import Kernel, Latticed
 from opacus_pld.pld.outline import Outline
@@ -60,7 +61,7 @@ class OnLattice(Direction):
         return summaries
 
     def _fresh_survey(self) -> Survey:
-        return Survey([(summary.outline, summary.counts) for summary in self._summaries], 110.0)
+        return Survey([(summary.outline, summary.counts) for summary in self._summaries], DEPTH)
 
     @property
     def slip(self) -> float:
@@ -143,9 +144,7 @@ class OnLattice(Direction):
                 losses, log_masses = sign * self._losses(lattice)[held], lattice.log_masses[held]
                 end += count * round(losses.max() / self._interval)
                 for index, order in enumerate(orders):
-                    exponents = log_masses + order * losses
-                    peak = exponents.max()
-                    totals[index] += count * (peak + math.log(np.exp(exponents - peak).sum()))
+                    totals[index] += count * log_sum((log_masses + order * losses)[:, None])[0]
         bound = float(((totals + _SHOWN_DEPTH) / orders).min()) / self._interval
         return min(end, max(math.ceil(bound), 0 if totals[0] < -_SHOWN_DEPTH else -(2**62)))
 

@@ -16,7 +16,7 @@ from opacus.accountants import IAccountant
 from opacus_pld import checks
 from opacus_pld.accountant import ConnectDotsAccountant
 from opacus_pld.arguments import is_ours, refuse_unknown
-from opacus_pld.errors import PrecisionWarning, caller_level
+from opacus_pld.errors import PrecisionWarning, warn
 from opacus_pld.history import Row, append_row, clean_history
 from opacus_pld.mechanisms.base import PrivacyUnit
 from opacus_pld.options import Options
@@ -52,7 +52,7 @@ class Run:
         run = cls(accountant, unit, given | asdict(unit), file_name)
         if run.is_empty:
             message = "the accountant has logged nothing, so epsilon is 0; was it the one in use?"
-            warnings.warn(message, stacklevel=caller_level())
+            warn(message)
         return run
 
     @property

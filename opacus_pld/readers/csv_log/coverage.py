@@ -2,9 +2,8 @@
 
 import itertools
 import re
-import warnings
 
-from opacus_pld.errors import caller_level
+from opacus_pld.errors import warn
 from opacus_pld.history import Row
 from opacus_pld.readers.csv_log import numerals
 from opacus_pld.readers.csv_log.header import Columns
@@ -67,22 +66,22 @@ class Coverage:
         """These are not refused, as the column is a count by its name."""
         reading = f"is read as the steps of each row alone: {self._steps:,} steps in all"
         if _only_rise(self._counts):
-            _warn(f"the column {name} rises like a running total, but {reading}")
+            warn(f"the column {name} rises like a running total, but {reading}")
         if self._multiplier:
-            _warn(
+            warn(
                 f"the column {quote(self._multiplier)} is ignored, and {name} {reading}; "
                 "if it holds the steps of one epoch or round, epsilon is too low"
             )
         skips = any(later - epoch > 1 for epoch, later in itertools.pairwise(self._epochs))
         if skips and self._lacks_epochs():
-            _warn(
+            warn(
                 f"the epoch column skips epochs that {name} does not make up for, so rows may be "
                 f"missing and epsilon too low; it {reading}"
             )
 
     def _finish_single_steps(self) -> None:
         if not (self._columns.indexes or self._epochs) and self._sampled < 1:
-            _warn(
+            warn(
                 f"the log has no steps column, so its rows are read as {self._steps:,} steps, less "
                 "than one epoch; if a row stands for more than one step, add a steps column"
             )
@@ -122,10 +121,6 @@ def _leading_number(cell: str) -> float | None:
     """The 3 of "3/10" or of "Epoch 3"."""
     number = _LEADING_NUMBER.search(cell)
     return numerals.real("epoch", number[0]) if number else None
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=caller_level())
 
 
 def _only_rise(counts: list[int]) -> bool:
